@@ -1,0 +1,155 @@
+"""Score covariances: a DataArray (group, node, component, node_2, component_2).
+
+It carries an ``n_samples`` coordinate on the groups. Absent components are NaN.
+"""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from scipy.linalg import lapack
+
+from .._checks import integer, listing, quoted
+from .._memory import require_memory
+from .._types import Array
+from ..errors import InputError
+from . import arrays
+from .scores import as_scores, centred_groups
+
+DIMS = ("group", "node", "component", "node_2", "component_2")
+# On the correlation scale. Single precision, or six printed digits, stay within it.
+_ROUNDING = 1e-5
+
+
+def score_covariance(scores: Any) -> xr.DataArray:
+    """Each group's covariance of the scores: centred within the group, and divided by n."""
+    scores = as_scores(scores)
+    groups = arrays.group_names(scores)
+    _, n_nodes, size = scores.shape
+    require_memory(
+        16 * len(groups) * (n_nodes * size) ** 2,
+        f"The covariances of {n_nodes} nodes × {size} components",
+        "Give the problem the scores instead.",
+    )
+    parts = [x.reshape(len(x), -1) for x in centred_groups(scores, groups)]
+    matrices = np.stack([x.T @ x / len(x) for x in parts])
+    absent = np.isnan(scores.values[0]).ravel()
+    matrices[:, absent] = matrices[:, :, absent] = np.nan
+    labelled = label_matrices(matrices, groups, scores["node"].values)
+    return labelled.assign_coords(n_samples=("group", [len(x) for x in parts]))
+
+
+def as_covariance(
+    data: Any, n_samples: Any = None, n_components: int | None = None, nodes: Any = None
+) -> xr.DataArray:
+    """Check and label covariances that were computed elsewhere.
+
+    Args:
+        data: ``{group: matrix}``, each pM × pM and ordered by node, then by component.
+        n_samples: Each group's sample size, as a sequence, a mapping or one number for all.
+        n_components: M. By default 1: ordinary variables.
+        nodes: The names. By default 0 to p − 1.
+
+    >>> as_covariance({"x": np.eye(6), "y": 2 * np.eye(6)}, [45, 77], n_components=2).shape
+    (2, 3, 2, 3, 2)
+    """
+    covariance = labelled_covariance(data, n_samples, n_components, nodes)
+    covariance_factors(covariance)
+    return covariance
+
+
+def labelled_covariance(
+    data: Any, n_samples: Any = None, n_components: int | None = None, nodes: Any = None
+) -> xr.DataArray:
+    """Covariances with their shape and labels checked, but not yet their values."""
+    if isinstance(data, xr.DataArray):
+        if set(data.dims) != set(DIMS):
+            raise InputError(f"A covariance has the dimensions {DIMS}, not {data.dims}.")
+        own = arrays.node_labels(data["node"].values, data.sizes["node"])
+        if set(data["node"].values) != set(data["node_2"].values):
+            raise InputError("A covariance must have the same labels on node and node_2.")
+        if not np.array_equal(data["node"].values, data["node_2"].values):
+            data = data.sel(node_2=data["node"].values)
+        if n_samples is None and "n_samples" in data.coords:
+            n_samples = data["n_samples"].values
+        nodes, n_components = own if nodes is None else nodes, data.sizes["component"]
+        width = len(own) * n_components
+        data = dict(
+            zip(data["group"].values, (m.reshape(width, -1) for m in data.transpose(*DIMS).values))
+        )
+    if not isinstance(data, Mapping) or not data:
+        raise InputError(f"Covariances must be {{group: matrix}}, not {quoted(data)}.")
+    size = 1 if n_components is None else integer("n_components", n_components)
+    matrices = [arrays.as_floats(m, f"The covariance of {quoted(g)}") for g, m in data.items()]
+    for name, matrix in zip(data, matrices):
+        if matrix.ndim != 2 or matrix.shape[0] != matrix.shape[1] or not matrix.size:
+            raise InputError(
+                f"The covariance of group {quoted(name)} has shape {matrix.shape}, and is not "
+                "square. If this is a data matrix, use as_scores."
+            )
+        if matrix.shape != matrices[0].shape:
+            raise InputError(
+                f"The covariances differ in shape: {matrices[0].shape}, {matrix.shape}."
+            )
+    if len(matrices[0]) % size:
+        raise InputError(f"{len(matrices[0])} rows do not divide into nodes of {size} components.")
+    labels = arrays.node_labels(nodes, len(matrices[0]) // size)
+    labelled = label_matrices(np.stack(matrices), arrays.as_labels(data, "group"), labels)
+    return labelled.assign_coords(n_samples=("group", _sample_sizes(n_samples, list(data))))
+
+
+def label_matrices(matrices: Array, groups: Any, nodes: Array) -> xr.DataArray:
+    """Label (Q, pM, pM) matrices."""
+    size = matrices.shape[-1] // len(nodes)
+    values = matrices.reshape(len(matrices), len(nodes), size, len(nodes), size)
+    labels = (groups, nodes, np.arange(size), nodes, np.arange(size))
+    return xr.DataArray(values, dict(zip(DIMS, labels)), DIMS)
+
+
+def covariance_factors(covariance: xr.DataArray) -> tuple[list[Array], Array]:
+    """A (node, M, rank) factor F of each S = FFᵀ, and which (node, component) are present."""
+    n_groups, n_nodes, size = covariance.shape[:3]
+    matrices = covariance.values.reshape(n_groups, n_nodes * size, -1)
+    present = ~np.isnan(matrices).all(axis=(0, 1))
+    factors = []
+    for name, matrix in zip(covariance["group"].values, matrices):
+        part = _factor(matrix[np.ix_(present, present)], f"The covariance of group {quoted(name)}")
+        factor = np.zeros((n_nodes * size, max(part.shape[1], 1)))
+        factor[present, : part.shape[1]] = part
+        factors.append(factor.reshape(n_nodes, size, -1))
+    return factors, present.reshape(n_nodes, size)
+
+
+def _factor(matrix: Array, what: str) -> Array:
+    if not (matrix.size and np.isfinite(matrix).all()):
+        raise InputError(f"{what} has values that are not finite.")
+    spread = np.sqrt(np.abs(matrix.diagonal()))
+    divisor = np.where(spread > 0, spread, spread.max() or 1.0)
+    matrix /= divisor
+    matrix /= divisor[:, None]
+    if np.abs(matrix - matrix.T).max() > _ROUNDING:
+        raise InputError(f"{what} is not symmetric. If this is a data matrix, use as_scores.")
+    triangle, pivots, rank, _ = lapack.dpstrf(matrix, lower=1, tol=1e-12)
+    factor = np.tril(triangle[:, :rank])[np.argsort(pivots)]
+    del triangle
+    if np.abs(factor @ factor.T - matrix).max() > 1e-10:
+        spectrum, axes = np.linalg.eigh((matrix + matrix.T) / 2)
+        if spectrum[0] < -_ROUNDING * np.sqrt(len(matrix)):
+            raise InputError(
+                f"{what} is not positive semidefinite: as a correlation matrix, it has the "
+                f"eigenvalue {spectrum[0]:.3g}."
+            )
+        kept = spectrum > max(-3 * spectrum[0], 1e-12)  # rounding goes both ways
+        factor = axes[:, kept] * np.sqrt(spectrum[kept])
+    return spread[:, None] * factor
+
+
+def _sample_sizes(n_samples: Any, groups: list[Any]) -> list[int]:
+    if isinstance(n_samples, Mapping):
+        n_samples = [n_samples.get(name) for name in groups]
+    elif n_samples is not None and np.ndim(n_samples) == 0:
+        n_samples = [n_samples] * len(groups)
+    if n_samples is None or len(n_samples) != len(groups):
+        raise InputError(f"n_samples must give the sample size of each of {listing(groups)}.")
+    return [integer("n_samples", n, 2) for n in n_samples]

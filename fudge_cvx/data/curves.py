@@ -1,0 +1,152 @@
+"""Curves: a DataArray (sample, node, time) with a ``group`` coordinate on the samples.
+
+NaN means "not observed". Curves that share a grid have it as their ``time`` coordinate. Curves
+on their own grids have an ``observed_at`` coordinate instead, and ``time`` only counts points.
+"""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from .._checks import listing, quoted
+from .._types import Array
+from ..errors import InputError
+from . import arrays
+from .epochs import from_epochs, is_epochs
+
+DIMS = ("sample", "node", "time")
+
+
+def as_curves(
+    data: Any,
+    time: Any = None,
+    nodes: Any = None,
+    *,
+    group: str = "group",
+    dims: Mapping[str, str] | None = None,
+) -> xr.DataArray:
+    """Check and label curves.
+
+    Args:
+        data: ``{group: array}``, each (sample, node, time), or one DataArray with a group
+            coordinate. MNE ``Epochs`` can stand for either.
+        time: One vector, or ``{group: times}`` of shape (time,), (sample, time) or
+            (sample, node, time), NaN-padded. By default the data's own, or an even grid on [0, 1].
+        nodes: The names, or ``{group: names}``. By default the data's own, or 0 to p − 1.
+        group: The coordinate, or the ``Epochs`` metadata column, that holds the groups.
+        dims: Which dimension is which, such as ``{"sample": "run", "node": "site"}``.
+
+    >>> x = np.random.default_rng(0).normal(size=(4, 2, 10))
+    >>> dict(as_curves({"control": x, "patient": x}, nodes=["Cz", "Pz"]).sizes)
+    {'sample': 8, 'node': 2, 'time': 10}
+    """
+    if is_epochs(data):
+        data = from_epochs(data, group=group)
+    if isinstance(data, xr.DataArray | xr.Dataset):
+        if isinstance(time, Mapping):
+            raise InputError("time can be given by group only when the data are {group: array}.")
+        curves = _with_time(arrays.with_dims(data, DIMS, dims), time)
+        curves = arrays.with_labels(curves, nodes, group)
+    elif isinstance(data, Mapping) and data:
+        curves = _from_groups(data, time, nodes, dims)
+    else:
+        raise InputError(
+            f"Curves must be {{group: array}}, a DataArray or MNE Epochs, not {quoted(data)}. "
+            "For a file or a DataFrame, use read_curves."
+        )
+    if "observed_at" not in curves.coords and not curves.indexes["time"].is_monotonic_increasing:
+        curves = curves.sortby("time")
+    _check_values(curves)
+    return curves
+
+
+def times_of(curves: xr.DataArray) -> Array:
+    """The times, as one vector if all curves share them, and otherwise (sample, node, time)."""
+    if "observed_at" not in curves.coords:
+        return curves["time"].values
+    return curves["observed_at"].variable.set_dims(dict(curves.sizes)).transpose(*DIMS).values
+
+
+def describe_curve(curves: xr.DataArray, flags: Array) -> str:
+    """The first curve that is flagged, for a message."""
+    sample, node = np.argwhere(flags)[0][:2]
+    return f"node {quoted(curves['node'].values[node])} in {arrays.describe_sample(curves, sample)}"
+
+
+def _from_groups(
+    data: Mapping[Any, Any], time: Any, nodes: Any, dims: Mapping[str, str] | None
+) -> xr.DataArray:
+    if isinstance(time, Mapping) and set(time) != set(data):
+        raise InputError(f"time has the groups {listing(time)}, but the data have {listing(data)}.")
+    bad = {name for part in data.values() if is_epochs(part) for name in part.info["bads"]}
+    parts = {}
+    for name, part in data.items():
+        part = from_epochs(part, exclude=bad) if is_epochs(part) else part
+        part = arrays.name_nodes(arrays.with_dims(part, DIMS, dims), nodes, name)
+        parts[name] = part
+    if (
+        time is None
+        and len({p.sizes["time"] for p in parts.values() if "time" not in p.coords}) > 1
+    ):
+        raise InputError("The groups have different numbers of time points. Give time={group: t}.")
+    parts = {
+        name: _with_time(part, time[name] if isinstance(time, Mapping) else time)
+        for name, part in parts.items()
+    }
+    first = next(iter(parts.values()))
+    if not all("time" in p.coords and p["time"].equals(first["time"]) for p in parts.values()):
+        length = max(part.sizes["time"] for part in parts.values())
+        parts = {name: _on_own_grids(part, length) for name, part in parts.items()}
+    return arrays.stack_groups(parts)
+
+
+def _with_time(curves: xr.DataArray, time: Any) -> xr.DataArray:
+    n_samples, _, n_times = curves.shape
+    if time is None and "observed_at" in curves.coords:
+        return curves
+    if time is None:
+        time = curves["time"].values if "time" in curves.coords else np.linspace(0, 1, n_times)
+    if getattr(getattr(time, "dtype", None), "kind", "f") in "mM":
+        stamps = np.asarray(time)
+        time = (stamps - np.nanmin(stamps)) / np.timedelta64(1, "s")
+    time = arrays.as_floats(time, "time")
+    curves = curves.drop_vars(["time", "observed_at"], errors="ignore")
+    if time.shape == curves.shape:
+        return curves.assign_coords(observed_at=(DIMS, time))
+    if time.shape == (n_samples, n_times):
+        return curves.assign_coords(observed_at=(("sample", "time"), time))
+    if time.shape != (n_times,):
+        raise InputError(f"time has shape {time.shape}, which does not fit curves {curves.shape}.")
+    if np.isnan(time).any():
+        return _with_time(curves, np.broadcast_to(time, (n_samples, n_times)))
+    distinct, counts = np.unique(time, return_counts=True)
+    if len(distinct) < n_times:
+        raise InputError(f"The time {distinct[counts.argmax()]:g} appears more than once.")
+    return curves.assign_coords(time=time)
+
+
+def _on_own_grids(curves: xr.DataArray, length: int) -> xr.DataArray:
+    padding = ((0, 0), (0, 0), (0, length - curves.sizes["time"]))
+    values, times = (
+        np.pad(array, padding, constant_values=np.nan)
+        for array in (curves.values, np.broadcast_to(times_of(curves), curves.shape))
+    )
+    coords = {name: c.variable for name, c in curves.coords.items() if "time" not in c.dims}
+    return xr.DataArray(values, {**coords, "observed_at": (DIMS, times)}, DIMS, attrs=curves.attrs)
+
+
+def _check_values(curves: xr.DataArray) -> None:
+    times, seen = times_of(curves), np.isfinite(curves.values)
+    if np.isinf(times).any():
+        raise InputError("time has an infinite value.")
+    if not seen.all():
+        if (infinite := np.isinf(curves.values)).any():
+            where = describe_curve(curves, infinite)
+            raise InputError(f"There is an infinite value at {where}. Use NaN for 'not observed'.")
+        if (empty := ~seen.any(axis=2)).any():
+            where = describe_curve(curves, empty)
+            raise InputError(f"There are no points for {where}. Drop that sample or that node.")
+    if times.ndim > 1 and (untimed := seen & np.isnan(times)).any():
+        raise InputError(f"A value of {describe_curve(curves, untimed)} has no time.")

@@ -1,0 +1,1 @@
+"""Readers for tables, array files and the UCI EEG database, and atomic writing."""

@@ -1,0 +1,101 @@
+"""A table's cells as labels or as numbers."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..._types import Array
+from ...errors import InputError
+
+MISSING = ["", "NA", "N/A", "n/a", "#N/A", "NaN", "nan", "NAN", "null", "NULL", "None"]
+_GROUPED = r"[-+]?[1-9]\d{{0,2}}(?:{mark}\d{{3}})+"
+
+
+def column_key(name: Any) -> str:
+    """Headers match whatever their case, padding, or spaces for underscores."""
+    return "_".join(str(name).casefold().split())
+
+
+def place(column: pd.Series, flags: Array) -> str:
+    """Where the first flagged cell is, for a message."""
+    return f"{column.index.name or 'row'} {column.index[np.argmax(flags)]}"
+
+
+def factorise(column: pd.Series) -> tuple[Array, Array]:
+    """Codes and trimmed labels, in order of first appearance. Empty cells have the label ''."""
+    codes, distinct = pd.factorize(column, use_na_sentinel=False)
+    trimmed = ["" if pd.isna(x) else x.strip() if isinstance(x, str) else x for x in distinct]
+    merged, labels = pd.factorize(np.array(trimmed, dtype=object))
+    return merged[codes], labels
+
+
+def blank(column: pd.Series) -> Array:
+    if column.dtype.kind in "fiu":
+        return column.isna().to_numpy()
+    codes, labels = factorise(column)
+    return (labels == "")[codes]
+
+
+def numbers(column: pd.Series, decimal: str | None) -> Array:
+    """The cells as floats, with NaN where they are missing."""
+    values, unreadable = try_numbers(column, decimal)
+    if (bad := unreadable | np.isinf(values)).any():
+        raise InputError(
+            f"Column {column.name!r} has {str(column.iloc[np.argmax(bad)])!r} on "
+            f"{place(column, bad)}, which is not a finite number. Leave a missing value empty."
+        )
+    return values
+
+
+def try_numbers(column: pd.Series, decimal: str | None) -> tuple[Array, Array]:
+    """The cells as floats, and which of them are neither numbers nor missing."""
+    if column.dtype.kind in "fiu":
+        return column.to_numpy(float, na_value=np.nan), np.zeros(len(column), bool)
+    codes, labels = factorise(column)
+    text = pd.Series(labels, dtype=object).map(str).str.replace("−", "-")
+    point = decimal or _decimal_mark(text, column.name)
+    grouping = r"[,' \xa0\u202f]" if point == "." else r"[.' \xa0\u202f]"
+    grouped = text.str.fullmatch(_GROUPED.format(mark=grouping) + rf"(?:\{point}\d*)?")
+    plain = text.where(~grouped, text.str.replace(grouping, "", regex=True))
+    if point == ",":
+        plain = plain.str.translate(str.maketrans(",.", ".,"))
+    values = pd.to_numeric(plain, errors="coerce").to_numpy(float)
+    return values[codes], (np.isnan(values) & ~text.isin(MISSING).to_numpy())[codes]
+
+
+def times(column: pd.Series, decimal: str | None) -> Array:
+    """Numbers as they are; ISO time stamps and durations as seconds from the earliest."""
+    stamps = column
+    if column.dtype.kind not in "fiumM" and ":" in str(column.iloc[0]):
+        text = column.astype(str).str.strip()
+        stamps = pd.to_datetime(text, format="ISO8601", errors="coerce", utc=True)
+        if stamps.isna().all():
+            stamps = pd.to_timedelta(text, errors="coerce")
+    if stamps.dtype.kind in "mM":
+        values = (stamps - stamps.min()).dt.total_seconds().to_numpy()
+    else:
+        values = numbers(column, decimal)
+    if np.isnan(values).any():
+        raise InputError(
+            f"Column {column.name!r} has no time on {place(column, np.isnan(values))}."
+        )
+    return values
+
+
+def _decimal_mark(text: pd.Series, name: Any) -> str:
+    commas = text[text.str.fullmatch(r"[-+]?[\d.' \xa0\u202f]*,[\d.,eE+-]+")]
+    if commas.empty:
+        return "."
+    could_group = commas.str.fullmatch(_GROUPED.format(mark=",") + r"(?:\.\d*)?")
+    points = text.str.fullmatch(r"[-+]?[\d,]*\.\d+") & ~text.str.fullmatch(
+        _GROUPED.format(mark=r"\.")
+    )
+    if points.any() and (could_group.all() or points.sum() > len(commas)):
+        return "."
+    if could_group.all():
+        raise InputError(
+            f"In column {name!r}, {commas.iloc[0]!r} could have a decimal comma or a thousands "
+            "comma. Say which mark is the decimal one with decimal=."
+        )
+    return ","

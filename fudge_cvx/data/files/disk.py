@@ -1,0 +1,68 @@
+"""Bytes to and from the disk, with every failure turned into a clear error."""
+
+import contextlib
+import gzip
+import io
+import os
+import uuid
+from collections.abc import Iterator
+from pathlib import Path
+from typing import IO, Any
+
+from ..._memory import require_memory
+from ...errors import InputError
+
+_CHUNK = 2**24
+_GROWTH = 5  # a parsed table's peak memory, as a multiple of its text
+
+
+def as_path(path: Any) -> Path:
+    if not isinstance(path, str | os.PathLike):
+        raise InputError(f"Expected the path of a file, not a {type(path).__name__}.")
+    return Path(path).expanduser()
+
+
+@contextlib.contextmanager
+def reading(name: Any, kind: str) -> Iterator[None]:
+    """Report a failure of the code inside as damage to the file."""
+    try:
+        yield
+    except InputError:
+        raise
+    except (FileNotFoundError, PermissionError, IsADirectoryError) as error:
+        raise InputError(f"Cannot open {name}: {error.strerror or error}.") from None
+    except ImportError as error:
+        raise InputError(f"Reading {name} needs a package that is missing: {error}") from None
+    except Exception as error:  # decoders raise almost anything on damaged bytes
+        raise InputError(f"Cannot read {name} as {kind}; it may be damaged ({error}).") from error
+
+
+def read_all(stream: IO[bytes] | gzip.GzipFile, name: Any) -> bytes:
+    """A stream's content, un-gzipped if need be, and refused as soon as it grows too large."""
+    chunks: list[bytes] = []
+    while chunk := stream.read(_CHUNK):
+        chunks.append(chunk)
+        require_memory(_GROWTH * sum(map(len, chunks)), f"Reading {name}", "Split the file.")
+    content = b"".join(chunks)
+    if content.startswith(b"\x1f\x8b"):
+        return read_all(gzip.GzipFile(fileobj=io.BytesIO(content)), name)
+    return content
+
+
+def write_atomically(path: Any, content: bytes) -> None:
+    """Replace a file whole, or leave it as it was."""
+    target = as_path(path).resolve()
+    draft = target.with_name(f".{uuid.uuid4().hex}.tmp")
+    try:
+        with draft.open("xb") as stream:
+            stream.write(content)
+            stream.flush()
+            os.fsync(stream.fileno())
+        if target.exists():
+            draft.chmod(target.stat().st_mode)
+        os.replace(draft, target)
+    except OSError as error:
+        raise OSError(error.errno, error.strerror or str(error), str(path)) from error
+    finally:
+        with contextlib.suppress(OSError):
+            draft.unlink()

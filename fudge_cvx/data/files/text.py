@@ -1,0 +1,152 @@
+"""Delimited text as a DataFrame: find the encoding, the header and the separator."""
+
+import codecs
+import csv
+import io
+import itertools
+import re
+import warnings
+from collections.abc import Collection
+from typing import Any
+
+import pandas as pd
+
+from ..._checks import listing
+from ...errors import InputError, warn
+from .cells import MISSING, column_key
+
+_MARKS = {
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+}
+_CODE_PAGES = ["cp1252", "cp1250", "cp1251", "cp1253", "cp932", "gb18030", "cp949", "cp950"]
+_SEPARATORS = [",", ";", "\t", "|", " "]
+_HEADER_LINES = 200
+
+
+def read_text(
+    content: bytes,
+    known: Collection[str],
+    labels: Collection[str],
+    encoding: str | None,
+    decimal: str | None,
+) -> pd.DataFrame:
+    """A table indexed by line number. The header is the line with the most ``known`` names.
+
+    The ``labels`` columns stay text, and so does any other that is not plainly numbers.
+    """
+    content = _as_utf8(content, encoding)
+    separator, start, line, header = _find_header(content, {column_key(name) for name in known})
+    header = [*header, ""]  # a spare column catches the cells of an overlong row
+    label_keys = {column_key(name) for name in labels}
+    numeric = [i for i, name in enumerate(header) if column_key(name) not in {"", *label_keys}]
+    text = dict.fromkeys(range(len(header)), object)
+    options: dict[str, Any] = {
+        "sep": r"\s+" if separator == " " else separator,
+        "names": range(len(header)),
+        "keep_default_na": False,
+        "skip_blank_lines": False,
+        "skipinitialspace": True,
+        "decimal": decimal or ".",
+    }
+
+    def parse(**more: Any) -> pd.DataFrame:
+        stream = io.BytesIO(content)
+        stream.seek(start)
+        try:
+            with warnings.catch_warnings(action="ignore", category=pd.errors.DtypeWarning):
+                return pd.read_csv(stream, **options, **more)
+        except pd.errors.ParserError as error:
+            cause = re.sub(r"line (\d+)", lambda m: f"line {int(m[1]) + line}", str(error))
+            raise InputError(f"The table is malformed. {cause.strip()}") from None
+
+    table = parse(
+        dtype={i: kind for i, kind in text.items() if i not in numeric},
+        na_values=dict.fromkeys(numeric, MISSING),
+    )
+    if mixed := [i for i in numeric if table[i].dtype.kind not in "fiu"]:
+        table[mixed] = parse(dtype=dict.fromkeys(range(len(header)), object))[mixed]
+    if not isinstance(table.index, pd.RangeIndex) and len(table):
+        raise InputError(f"Line {line + 1} has more cells than the header, {listing(header[:-1])}.")
+    table.columns = header
+    table.index = pd.RangeIndex(line + 1, line + 1 + len(table), name="line")
+    return table
+
+
+def workbook_as_text(content: bytes, known: Collection[str], sheet: str | None) -> bytes:
+    """The sheet that holds the table, as CSV, so that one set of rules reads both."""
+    sheets = pd.read_excel(io.BytesIO(content), None, header=None, dtype=object, na_filter=False)
+    if sheet is not None and sheet not in sheets:
+        raise InputError(f"The workbook has no sheet {sheet!r}; it has {listing(sheets)}.")
+    keys = {column_key(name) for name in known}
+    hits = {
+        name: len(keys & {column_key(cell) for cell in cells.head(_HEADER_LINES).values.flat})
+        for name, cells in sheets.items()
+    }
+    best = [sheet] if sheet else [name for name in hits if hits[name] == max(hits.values())]
+    if len(best) > 1 and max(hits.values()):
+        raise InputError(f"The sheets {listing(best)} all hold a table. Pick one with sheet=.")
+    return sheets[best[0]].to_csv(header=False, index=False).encode()
+
+
+def _as_utf8(content: bytes, encoding: str | None) -> bytes:
+    encoding = encoding or next((v for k, v in _MARKS.items() if content.startswith(k)), None)
+    if encoding is None and content[:200].count(0) > len(content[:200]) / 4:
+        encoding = (
+            "utf-16-be" if content[:200:2].count(0) > content[1:200:2].count(0) else "utf-16-le"
+        )
+    if encoding is not None or not content.isascii():
+        try:
+            content = content.decode(encoding or "utf-8").encode()
+        except (UnicodeError, LookupError) as error:
+            if encoding is not None:
+                raise InputError(f"The file cannot be decoded as {encoding}: {error}.") from None
+            content = content.decode(_guess_code_page(content)).encode()
+    if b"\0" in content:
+        raise InputError("The file is not a table, netCDF, npz, xlsx or FIF file, or is damaged.")
+    return content.removeprefix(codecs.BOM_UTF8).removesuffix(b"\x1a")
+
+
+def _guess_code_page(content: bytes) -> str:
+    from charset_normalizer import from_bytes
+
+    words = dict.fromkeys(
+        m[0] for m in re.finditer(rb"[^\x00-\x3f]+", content) if not m[0].isascii()
+    )
+    sample = b" ".join(itertools.islice(words, 1000))
+    western = sample.decode("cp1252", "replace")
+    guess = "cp1252"
+    # A few labels are too little for a detector, so it only judges text that is not Western.
+    if "\ufffd" in western or re.search(r"[^\x00-\x7f]{3}", western):
+        best = from_bytes(sample, cp_isolation=_CODE_PAGES).best()
+        if best is None:
+            raise InputError("The file is not UTF-8 text. If it is a table, give its encoding=.")
+        guess = best.encoding
+    warn(
+        f"The file is not UTF-8, and was read as {guess}, which gives "
+        f"{listing(sample.decode(guess).split(), 3)}. If that is wrong, give encoding=."
+    )
+    return guess
+
+
+def _find_header(content: bytes, keys: set[str]) -> tuple[str, int, int, list[str]]:
+    """The separator, the offset of the data, the header's line number, and its names."""
+    best: tuple[tuple[int, int], tuple[str, int, int, list[str]]] | None = None
+    lines = re.finditer(rb"([^\r\n]*)(?:\r\r\n|\r\n|\r|\n|$)", content)
+    for number, line in enumerate(itertools.islice(lines, _HEADER_LINES), start=1):
+        text = line[1].decode()
+        for separator in _SEPARATORS if text.strip() else []:
+            rows = [text.strip() if separator == " " else text]
+            names = next(csv.reader(rows, delimiter=separator, skipinitialspace=True))
+            hits = len(keys & {column_key(name) for name in names})
+            # Prose has spaces too, so they separate only where nothing else does as well.
+            rank = (hits, int(separator != " " and len(names) > 1))
+            if best is None or rank > best[0]:
+                best = rank, (separator, line.end(), number, [name.strip() for name in names])
+        if best is not None and best[0][0] == len(keys):
+            break
+    if best is None:
+        raise InputError("The file is empty.")
+    return best[1]

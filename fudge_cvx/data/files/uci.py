@@ -1,0 +1,113 @@
+"""The UCI "EEG Database": one text file a trial, in folders or in nested archives."""
+
+import io
+import re
+import tarfile
+import zipfile
+from collections.abc import Iterator, Mapping
+from pathlib import Path, PurePosixPath
+from typing import IO, Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from ..._checks import listing
+from ..._memory import require_memory
+from ...errors import InputError, warn
+from ..curves import DIMS
+from ..trials import as_texts
+from .disk import read_all, reading
+
+TRIAL_NAME = re.compile(r"(co\d([a-z])\w+)\.rd\.\d+(\.gz)?")
+ARCHIVE_SUFFIXES = (".tar", ".tar.gz", ".tgz", ".zip")
+_HEADING = re.compile(rb"^# *(S1|S2 nomatch|S2 match)([^,\n]*), *trial +(\d+)", re.MULTILINE)
+
+
+def read_uci(path: Path, where: Mapping[str, Any]) -> xr.DataArray:
+    """Every trial below ``path``. Those that ``where`` rules out are not even parsed."""
+    trials: dict[tuple[str, ...], pd.DataFrame] = {}
+    skipped: dict[str, list[str]] = {"empty": [], "marked 'err'": [], "duplicates": []}
+    names = ("group", "subject", "trial", "condition")
+    excluded: set[str] = set()
+    for name, content in _files_below(path):
+        heading, match = _HEADING.search(content, 0, 1000), TRIAL_NAME.fullmatch(name)
+        if not re.search(rb"^[ \t]*[^#\s]", content, re.MULTILINE):
+            skipped["empty"].append(name)
+        elif heading is None or match is None:
+            raise InputError(f"{name} lacks the header line that gives its condition and trial.")
+        elif b"err" in heading[2]:
+            skipped["marked 'err'"].append(name)
+        else:
+            key: tuple[str, ...] = (match[2], match[1], heading[3].decode(), heading[1].decode())
+            if out := [(n, k) for n, k in zip(names, key) if k not in as_texts(where.get(n, k))]:
+                excluded.update(f"{n}={k}" for n, k in out)
+                continue
+            trial = _parse(name, content)
+            if key in trials and not trial.equals(trials[key]):
+                raise InputError(f"Two files named {name} hold different values.")
+            skipped["duplicates"] += [name] * (key in trials)
+            trials[key] = trial
+            require_memory(16 * len(trials) * trial.size, "These trials", "Select some (where=).")
+    for reason, files in skipped.items():
+        if files:
+            warn(f"Skipped {len(files)} trial files that are {reason}: {listing(files, 3)}.")
+    if not trials:
+        reason = f"; all have one of {listing(sorted(excluded))}" if excluded else ""
+        raise InputError(f"{path} has no usable UCI EEG trial, like co2a0000364.rd.000.gz{reason}.")
+    keys = sorted(trials, key=lambda key: (key[:2], int(key[2])))
+    first = trials[keys[0]]
+    for key, trial in trials.items():
+        if set(trial.index) != set(first.index) or not trial.columns.equals(first.columns):
+            raise InputError(f"Trials {key[1:3]} and {keys[0][1:3]} differ in channels or length.")
+    coords: dict[str, Any] = {name: ("sample", list(k)) for name, k in zip(names, zip(*keys))}
+    coords |= {"node": list(first.index), "time": first.columns.to_numpy(float)}
+    values = np.stack([trials[key].loc[first.index].to_numpy() for key in keys])
+    return xr.DataArray(
+        values, coords, DIMS, attrs={"sample_columns": "subject,trial", "rate": 256.0}
+    )
+
+
+def _parse(name: str, content: bytes) -> pd.DataFrame:
+    """One trial's voltages, as channels by sample numbers."""
+    with reading(name, "a UCI EEG trial"):
+        kinds = {"trial": int, "channel": object, "time": int, "voltage": float}
+        rows = pd.read_csv(
+            io.BytesIO(content),
+            sep=r"\s+",
+            comment="#",
+            names=list(kinds),
+            dtype=kinds,
+            na_filter=False,
+        )
+        trial = rows.pivot(index="channel", columns="time", values="voltage")
+        if trial.size != len(rows):
+            raise ValueError("its channels differ in length")
+        return trial.loc[rows["channel"].unique()]
+
+
+def _files_below(path: Path) -> Iterator[tuple[str, bytes]]:
+    for file in sorted(path.rglob("*")) if path.is_dir() else [path]:
+        if file.is_file():
+            with reading(file, "a UCI EEG file or archive"), file.open("rb") as stream:
+                yield from _files_in(file.name, stream)
+
+
+def _files_in(path: str, stream: IO[bytes], depth: int = 0) -> Iterator[tuple[str, bytes]]:
+    name = PurePosixPath(path).name
+    if TRIAL_NAME.fullmatch(name):
+        yield name, read_all(stream, name)
+    elif name.startswith(".") or not name.lower().endswith(ARCHIVE_SUFFIXES):
+        return
+    elif depth > 4:
+        raise InputError(f"{name} lies within more than four other archives.")
+    elif name.lower().endswith(".zip"):
+        with zipfile.ZipFile(stream) as archive:
+            for member in archive.namelist():
+                with archive.open(member) as inner:
+                    yield from _files_in(member, inner, depth + 1)
+    else:
+        with tarfile.open(fileobj=stream) as tar:
+            for entry in tar:
+                if entry.isfile() and (unpacked := tar.extractfile(entry)):
+                    yield from _files_in(entry.name, unpacked, depth + 1)

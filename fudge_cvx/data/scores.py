@@ -1,0 +1,98 @@
+"""Scores: a DataArray (sample, node, component) with a ``group`` coordinate on the samples.
+
+A node with fewer components than the others is NaN in the rest, for every sample.
+"""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from .._checks import choice, quoted
+from .._types import Array
+from ..errors import InputError
+from . import arrays
+from .curves import describe_curve
+
+DIMS = ("sample", "node", "component")
+
+
+def as_scores(
+    data: Any,
+    nodes: Any = None,
+    *,
+    scale: str | None = None,
+    group: str = "group",
+    dims: Mapping[str, str] | None = None,
+) -> xr.DataArray:
+    """Check and label scores that were computed elsewhere.
+
+    Args:
+        data: ``{group: array}``, each (sample, node, component), or one DataArray.
+        nodes, group, dims: As for `as_curves`.
+        scale: ``"node"`` gives every node the same total variance, which removes channel gain.
+            ``"whiten"`` gives each node uncorrelated components of unit variance. Both use the
+            groups' mean covariance, so that all groups are scaled alike.
+
+    >>> a = np.random.default_rng(0).normal(size=(20, 4, 3))
+    >>> as_scores({"control": a, "patient": 2 * a}).shape
+    (40, 4, 3)
+    """
+    choice("scale", scale, (None, "node", "whiten"))
+    if isinstance(data, xr.DataArray | xr.Dataset):
+        if dims is None and "time" in data.dims:
+            raise InputError("These are curves. Turn them into scores with fpca_scores first.")
+        scores = arrays.with_labels(arrays.with_dims(data, DIMS, dims), nodes, group)
+    elif isinstance(data, Mapping) and data:
+        parts = {
+            name: arrays.name_nodes(arrays.with_dims(part, DIMS, dims), nodes, name)
+            for name, part in data.items()
+        }
+        if len(sizes := {part.sizes["component"] for part in parts.values()}) > 1:
+            raise InputError(f"The groups have different numbers of components: {sorted(sizes)}.")
+        scores = arrays.with_labels(arrays.stack_groups(parts), None, "group")
+    else:
+        raise InputError(f"Scores must be {{group: array}} or a DataArray, not {quoted(data)}.")
+    scores = scores.assign_coords(component=np.arange(scores.sizes["component"]))
+    absent = np.isnan(scores.values).all(axis=0)
+    absent &= ~absent.all(axis=1, keepdims=True)
+    if (bad := ~np.isfinite(scores.values) & ~absent).any():
+        raise InputError(f"A score of {describe_curve(scores, bad)} is not finite.")
+    if scale is None:
+        return scores
+    scaled = np.einsum("ija,jab->ijb", np.nan_to_num(scores.values), scaling(scores, scale))
+    return scores.copy(data=np.where(absent, np.nan, scaled))
+
+
+def scaling(scores: xr.DataArray, scale: str) -> Array:
+    """The symmetric (node, M, M) matrices by which ``scale`` multiplies each node's scores."""
+    groups = centred_groups(scores, arrays.group_names(scores))
+    own = np.mean([np.einsum("ija,ijb->jab", x, x) / len(x) for x in groups], axis=0)
+    if scale == "node":
+        own = np.trace(own, axis1=1, axis2=2)[:, None, None] * np.eye(own.shape[1])
+    return inverse_roots(own)
+
+
+def inverse_roots(matrices: Array) -> Array:
+    """The pseudo-inverse square root of each covariance in a stack."""
+    spectrum, axes = np.linalg.eigh(matrices)
+    kept = spectrum > 1e-12 * spectrum[:, -1:]
+    return (axes * (kept / np.sqrt(np.where(kept, spectrum, 1.0)))[:, None]) @ axes.mT
+
+
+def centred_groups(scores: xr.DataArray, groups: Array) -> list[Array]:
+    """Each group's scores less their mean, with zeros for absent components."""
+    out = []
+    for name in groups:
+        part = np.nan_to_num(scores.values[scores["group"].values == name])
+        if len(part) < 2:
+            raise InputError(f"Group {quoted(name)} has one sample; a covariance needs two.")
+        out.append(centred(part))
+    return out
+
+
+def centred(values: Array) -> Array:
+    """Values less their mean. Subtracting a sample first leaves constants exactly zero."""
+    shifted = values - values[0]
+    return shifted - shifted.mean(axis=0)

@@ -1,0 +1,70 @@
+"""Warn of flat, duplicated and outsized nodes and samples."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import xarray as xr
+
+from .._checks import listing, quoted
+from .._types import Array
+from ..errors import InputError, warn
+from .arrays import describe_sample
+
+# Times the median amplitude. The penalty sees variances, so the effect is the square of this.
+_LOUD_NODE, _LOUD_SAMPLE = 3.0, 4.5
+
+
+def warn_of_odd_nodes(factors: Sequence[Array], nodes: Array, groups: Array) -> Array:
+    """Returns which nodes are flat in some group. Each factor is (node, M, rank)."""
+    variance = np.stack([np.einsum("jar,jar->j", factor, factor) for factor in factors])
+    if not variance.max() < 1e60 or 0 < variance.max() < 1e-60:
+        raise InputError("The data's variance is outside 1e-60 to 1e60. Use other units.")
+    for name, own in zip(groups, variance):
+        if not own.all():
+            warn(
+                f"In group {quoted(name)}, the nodes {listing(nodes[own == 0])} are flat, "
+                "and get no edges."
+            )
+    flat = variance.min(axis=0) == 0
+    if flat.all():
+        return flat
+    amplitude = np.sqrt(variance.mean(axis=0))
+    ratio = amplitude / np.median(amplitude[~flat])
+    if (loud := (ratio > _LOUD_NODE) & ~flat).any():
+        warn(
+            f"The nodes {listing(nodes[loud])} are up to {ratio[loud].max():.2g} times larger than "
+            "the median node, and may become hubs for that alone. scale='node' removes gain."
+        )
+    if twins := _duplicates(factors, np.flatnonzero(~flat)):
+        named = "; ".join(f"{quoted(nodes[j])} and {quoted(nodes[k])}" for j, k in twins[:10])
+        warn(f"Some nodes duplicate each other, so their edges are interchangeable: {named}.")
+    return flat
+
+
+def warn_of_odd_samples(scores: xr.DataArray) -> None:
+    for name in dict.fromkeys(scores["group"].values):
+        members = np.flatnonzero(scores["group"].values == name)
+        values = np.nan_to_num(scores.values[members]).reshape(len(members), -1)
+        size = np.linalg.norm(values - np.median(values, axis=0), axis=1)
+        typical = np.median(size)
+        # With few variables, chance alone makes some samples several times the median.
+        loud = size > (_LOUD_SAMPLE + 6 / values.shape[1]) * typical
+        if typical > 0 and loud.any():
+            named = "; ".join(describe_sample(scores, i) for i in members[loud][:5])
+            warn(
+                f"Some samples are up to {size.max() / typical:.2g} times larger than their "
+                f"group's median, and will dominate its covariance: {named}."
+            )
+
+
+def _duplicates(factors: Sequence[Array], among: Array) -> list[tuple[int, int]]:
+    """Nodes equal up to gain and rotation, found by sorting a sketch of their Gram matrices."""
+    rng = np.random.default_rng(0)
+    seen = [factor[among] @ rng.normal(size=(factor.shape[2], 6)) for factor in factors]
+    prints = np.concatenate([(x.mT @ x).reshape(len(among), -1) for x in seen], axis=1)
+    prints /= np.linalg.norm(prints, axis=1, keepdims=True)
+    order = np.argsort(prints[:, 0], kind="stable")
+    same = np.flatnonzero(np.abs(np.diff(prints[order], axis=0)).max(axis=1) < 1e-7)
+    return sorted(
+        (min(pair), max(pair)) for pair in zip(among[order[same]], among[order[same + 1]])
+    )

@@ -1,0 +1,186 @@
+"""Simulated curves with a known differential graph."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from scipy.linalg import solve_triangular
+
+from .._checks import generator, integer, number
+from .._memory import require_memory
+from .._types import Array
+from ..errors import InputError
+from .arrays import as_floats
+from .covariance import label_matrices
+from .curves import as_curves
+
+_GROUPS = ("x", "y")
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Simulation:
+    """Simulated data and the truth behind them.
+
+    Attributes:
+        curves: (sample, node, time), in the groups "x" and "y".
+        edges: The pairs whose block of Ω_X − Ω_Y is not zero, strongest first.
+        precision: Ω, as (group, node, component, node_2, component_2).
+    """
+
+    curves: xr.DataArray
+    edges: pd.DataFrame
+    precision: xr.DataArray
+
+    def __repr__(self) -> str:
+        return f"Simulation: curves {dict(self.curves.sizes)}, {len(self.edges)} true edges"
+
+
+def simulate(
+    model: int | tuple[Any, Any] = 2,
+    p: int = 30,
+    n: int | tuple[int, int] = 100,
+    *,
+    m: int = 5,
+    n_times: int = 200,
+    noise: float = 0.5,
+    seed: int | None = 0,
+) -> Simulation:
+    """Draw two groups of noisy curves whose networks differ in a few edges.
+
+    Each curve is Σ_k δ_k b_k(t) plus noise, with m disjoint bumps b_k and δ ~ N(0, Ω⁻¹).
+
+    Args:
+        model: 1 (power law), 2 (banded) or 3 (dense random) from the paper; 4, a chain in which
+            the covariances differ widely though few precision blocks do; or two pm × pm
+            precision matrices of your own, which then fix p.
+        p: The number of nodes.
+        n: The number of samples in each group, or a pair.
+        m: The number of bumps.
+        n_times: The number of evenly spaced points on [0, 1].
+        noise: The standard deviation of the measurement error.
+        seed: Fixes the network and the draws.
+
+    >>> sorted(zip(*simulate(model=2, p=8).edges[["node", "node_2"]].values.T.tolist()))
+    [(0, 3), (1, 4), (2, 5), (3, 6)]
+    """
+    m, n_times, rng = integer("m", m), integer("n_times", n_times, 2), generator(seed)
+    sizes = [integer("n", size, 2) for size in (n if isinstance(n, tuple | list) else (n, n))]
+    if len(sizes) != 2:
+        raise InputError(f"n must be one number or two, not {n!r}.")
+    if isinstance(model, tuple | list):
+        precisions = as_floats(model, "The precision matrices")
+        if precisions.shape != (2, precisions.shape[-1] // m * m, precisions.shape[-1]):
+            raise InputError(f"model must hold two pm × pm matrices, not {precisions.shape}.")
+        p = precisions.shape[-1] // m
+    elif integer("model", model) in _MODELS:
+        p = integer("p", p, 4)
+        require_memory(64 * (p * m) ** 2, f"A model of {p} nodes", "Use fewer nodes.")
+        precisions = _MODELS[model](p, m, rng)
+    else:
+        raise InputError(f"model must be 1, 2, 3, 4 or two precision matrices, not {model!r}.")
+    require_memory(24 * sum(sizes) * p * n_times, "The simulated curves", "Draw fewer.")
+    time = np.linspace(0, 1, n_times)
+    data = {}
+    for name, size, precision in zip(_GROUPS, sizes, precisions):
+        weights = solve_triangular(_root(precision), rng.standard_normal((p * m, size))).T
+        data[name] = weights.reshape(size, p, m) @ bumps(time, m)
+        data[name] += rng.normal(0, number("noise", noise), data[name].shape)
+    strength = np.linalg.norm((precisions[0] - precisions[1]).reshape(p, m, p, m), axis=(1, 3))
+    rows, cols = np.nonzero(np.triu(strength, 1))
+    edges = pd.DataFrame({"node": rows, "node_2": cols, "strength": strength[rows, cols]})
+    edges = edges.sort_values("strength", ascending=False, kind="stable", ignore_index=True)
+    labelled = label_matrices(precisions, list(_GROUPS), np.arange(p))
+    return Simulation(as_curves(data, time), edges, labelled)
+
+
+def bumps(time: Array, m: int) -> Array:
+    """The (m, time) basis: one period of 1 − cos on each m-th of [0, 1]."""
+    return (np.floor(m * time) == np.arange(m)[:, None]) * (1 - np.cos(2 * np.pi * m * time))
+
+
+def _root(precision: Array) -> Array:
+    try:
+        if np.abs(precision - precision.T).max() <= 1e-10 * np.abs(precision).max():
+            return np.linalg.cholesky(precision).T
+    except np.linalg.LinAlgError:
+        pass
+    raise InputError("The precision matrices must be symmetric and positive definite.")
+
+
+def _power_law(p: int, m: int, rng: np.random.Generator) -> Array:
+    """A fifth of all pairs, with hubs; the two largest hubs' strongest edges change."""
+    rows, cols = np.triu_indices(p, 1)
+    appeal = 1 / np.arange(1, p + 1)  # expected degrees of this shape have power-law exponent 2
+    odds = appeal[rows] * appeal[cols]
+    chosen = rng.choice(len(rows), max(p * (p - 1) // 10, 2), replace=False, p=odds / odds.sum())
+    shrink = 1 / (1 + p / 30)
+
+    def draw(*shape: int) -> Array:
+        return shrink * rng.choice([-1, 1], shape) * rng.uniform(0.2, 0.5, shape)
+
+    graph, change = np.zeros((p, p)), np.zeros((p, p))
+    graph[rows[chosen], cols[chosen]] = draw(2, len(chosen)).mean(axis=0)
+    graph += graph.T
+    degree = np.count_nonzero(graph, axis=1)
+    for hub in np.argsort(-degree, kind="stable")[:2]:
+        strongest = np.argsort(-np.abs(graph[hub]))[: max(degree[hub] // 5, 1)]
+        change[hub, strongest] = change[strongest, hub] = draw(len(strongest))
+    pair = _pair(graph + np.eye(p), change, _corners(m, 2))
+    return pair if np.linalg.eigvalsh(pair).min() >= 0.05 else _shifted(pair)
+
+
+def _banded(p: int, m: int, rng: np.random.Generator) -> Array:
+    """Two bands, and four new edges just outside them."""
+    lag = np.abs(np.subtract.outer(np.arange(p), np.arange(p)))
+    change = 0.1 * (lag == 3) * (np.minimum.outer(np.arange(p), np.arange(p)) < 4)
+    return _shifted(
+        _pair(np.select([lag == 0, lag == 1, lag == 2], [1, 0.6, 0.4]), change, np.ones((m, m)))
+    )
+
+
+def _dense_random(p: int, m: int, rng: np.random.Generator) -> Array:
+    """Four fifths of all pairs, and a few new edges among the rest."""
+    rows, cols = np.triu_indices(p, 1)
+    order = rng.permutation(len(rows))
+    new, others = order[: 2 + max(round(p / 30), 1)], order[2 + max(round(p / 30), 1) :]
+    present = others[rng.random(len(others)) < 0.8]
+    graph, change = np.zeros((p, p)), np.zeros((p, p))
+    graph[rows[present], cols[present]] = 0.1
+    change[rows[new], cols[new]] = 0.8 / (1 + p / 30)
+    return _shifted(_pair(graph + graph.T + np.eye(p), change + change.T, _corners(m, 1)))
+
+
+def _cut_chain(p: int, m: int, rng: np.random.Generator) -> Array:
+    """Strongly linked chains of five nodes. In every other chain, one link changes sign.
+
+    Every covariance across that link changes sign with it, but only one precision block does.
+    """
+    links = np.where(np.arange(p - 1) % 5 == 4, 0.0, -0.5)
+    change = np.where(np.arange(p - 1) % 10 == 1, 1.0, 0.0)
+    graph = np.eye(p) + np.diag(links, 1) + np.diag(links, -1)
+    return _pair(graph, np.diag(change, 1) + np.diag(change, -1), np.eye(m))
+
+
+def _corners(m: int, band: int) -> Array:
+    """Ones outside a band, which narrows for small m so that something is left."""
+    return (np.abs(np.subtract.outer(np.arange(m), np.arange(m))) > min(band, m - 2)) * 1.0
+
+
+def _pair(graph: Array, change: Array, pattern: Array) -> Array:
+    first = np.kron(graph, np.eye(len(pattern)))
+    return np.stack([first, first + np.kron(change, pattern)])
+
+
+def _shifted(pair: Array) -> Array:
+    return pair + (0.05 - min(np.linalg.eigvalsh(pair).min(), 0)) * np.eye(pair.shape[-1])
+
+
+_MODELS: dict[int, Callable[[int, int, np.random.Generator], Array]] = {
+    1: _power_law,
+    2: _banded,
+    3: _dense_random,
+    4: _cut_chain,
+}

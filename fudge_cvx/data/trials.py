@@ -1,0 +1,70 @@
+"""Pick samples by their labels, and average repeated trials."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from .._checks import listing
+from .._types import Array
+from ..errors import InputError
+from .curves import as_curves
+
+
+def select_samples(curves: xr.DataArray, where: Mapping[str, Any]) -> xr.DataArray:
+    """The samples whose coordinates have the given values, such as ``{"condition": "S1"}``.
+
+    A list of values keeps any of them. Values are compared as text.
+    """
+    for name, wanted in where.items():
+        curves = curves.isel(sample=matching(sample_coordinate(curves, name), name, wanted))
+    return curves
+
+
+def average_trials(curves: xr.DataArray, by: str | Sequence[str] = "subject") -> xr.DataArray:
+    """One mean curve for each value of ``by`` in each group, over the points observed."""
+    curves = as_curves(curves)
+    if "observed_at" in curves.coords:
+        raise InputError("Only trials that share one time grid can be averaged.")
+    names = [by] if isinstance(by, str) else list(by)
+    keys = [sample_coordinate(curves, name) for name in ["group", *names]]
+    unit = pd.MultiIndex.from_arrays(keys).factorize()[0]
+    first = np.unique(unit, return_index=True)[1]
+    varying = [
+        name
+        for name, coord in curves.coords.items()
+        if "sample" in coord.dims and not coord.variable.equals(coord.variable[first[unit]])
+    ]
+    means = np.stack([curves[unit == k].mean("sample").values for k in range(len(first))])
+    averaged = curves.drop_vars(varying)[first].copy(data=means)
+    averaged = averaged.assign_coords(sample=np.arange(len(first)))
+    return averaged.assign_attrs(sample_columns=",".join(names))
+
+
+def sample_coordinate(array: xr.DataArray, name: str) -> Array:
+    """The values of a coordinate along the samples."""
+    available = [str(key) for key, coord in array.coords.items() if coord.dims == ("sample",)]
+    found = (
+        [name] if name in available else [k for k in available if k.lower() == str(name).lower()]
+    )
+    if len(found) != 1:
+        raise InputError(f"The samples have no {name!r}; they have {listing(available)}.")
+    if pd.isna(array[found[0]].values).any():
+        raise InputError(f"Some samples have no value for {name!r}.")
+    return array[found[0]].values
+
+
+def as_texts(wanted: Any) -> list[str]:
+    several = np.iterable(wanted) and not isinstance(wanted, str)
+    return [str(value) for value in (wanted if several else [wanted])]
+
+
+def matching(values: Any, name: str, wanted: Any) -> Array:
+    """Which values are wanted. Each wanted value must occur."""
+    codes, distinct = pd.factorize(values)
+    texts = [str(value) for value in distinct]
+    if absent := [text for text in as_texts(wanted) if text not in texts]:
+        raise InputError(f"No {name} is {listing(absent)}; the values are {listing(texts)}.")
+    return np.isin(texts, as_texts(wanted))[codes]

@@ -1,0 +1,1 @@
+"""From curves to scores: filters, bases, smoothing and pooled FPCA."""

@@ -1,0 +1,166 @@
+"""Scores of curves: on pooled functional principal components, or on a known basis."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from .._checks import choice, integer, listing
+from .._types import Array
+from ..data.arrays import group_names
+from ..data.curves import as_curves, times_of
+from ..data.scores import DIMS, as_scores, centred_groups, scaling
+from ..errors import InputError
+from .basis import Family
+from .holdout import choose_n_components
+from .smoothing import Expansion, expand
+
+
+def fpca(
+    curves: Any,
+    basis: Family = "bspline",
+    n_basis: int | None = None,
+    n_components: Any = None,
+    *,
+    period: float | None = None,
+    scale: str | None = None,
+) -> xr.Dataset:
+    """Pooled FPCA of each node: the eigenfunctions of K^X + K^Y, and the scores on them.
+
+    Each group is centred on its own mean for the covariance, and the scores on the overall mean.
+    Inner products are exact integrals over the time range. An eigenfunction's sign makes its
+    largest coefficient positive.
+
+    Args:
+        curves, basis, n_basis, period: As for `smooth`.
+        n_components: M, or one for each node, as a sequence or ``{node: M}``. By default it is
+            chosen by cross-validation over time points.
+        scale: As for `as_scores`.
+
+    Returns:
+        A Dataset of ``scores``, ``eigenvalues`` and ``eigenfunctions``; under ``scale`` the last
+        are scaled too, so that a score is always the curve's inner product with one. A size that
+        was chosen comes with its held-out errors (``n_basis_error``, ``n_components_error``) and
+        with an attribute that names the deciding rule.
+    """
+    choice("scale", scale, (None, "node", "whiten"))
+    curves = as_curves(curves)
+    counts = None if n_components is None else _per_node(n_components, curves["node"].values)
+    expansion = expand(curves, basis, n_basis, period, 1 if counts is None else int(counts.max()))
+    coefficients = _labelled(curves, expansion)
+    groups = centred_groups(coefficients, group_names(curves))
+    choices = {"n_basis": expansion.choice}
+    if counts is None:
+        group = pd.factorize(curves["group"].values)[0]
+        chosen = choose_n_components(expansion.basis, times_of(curves), curves.values, group)
+        choices["n_components"], counts = chosen, np.full(curves.sizes["node"], chosen.value)
+    size = int(counts.max())
+    if size > expansion.basis.size:
+        raise InputError(f"n_components = {size} is more than n_basis = {expansion.basis.size}.")
+    by_node = [x.swapaxes(0, 1) for x in groups]
+    eigenvalues, axes = _leading(np.sum([x.mT @ x / x.shape[1] for x in by_node], axis=0), size)
+    values = coefficients.values - coefficients.values.mean(axis=0)
+    present = np.where(np.arange(size) < counts[:, None], 1.0, np.nan)
+    scores = _like(coefficients, (values.swapaxes(0, 1) @ axes).swapaxes(0, 1) * present)
+    if scale is not None:
+        axes = axes @ scaling(scores, scale)
+        scores = as_scores(scores, scale=scale)
+    start, length = expansion.basis.start, expansion.basis.length
+    grid = start + np.linspace(0, length, max(101, 4 * expansion.basis.size + 1))
+    functions = (expansion.basis(grid) @ axes).mT * present[..., None] / np.sqrt(length)
+    family = basis if isinstance(basis, str) else "custom"
+    result = xr.Dataset(
+        {
+            "eigenvalues": (DIMS[1:], eigenvalues * present),
+            "eigenfunctions": ((*DIMS[1:], "time"), functions),
+        },
+        {"time": grid},
+        {"basis": family, "n_basis": expansion.basis.size, "n_components": size},
+    )
+    for name, made in choices.items():
+        if made is not None:
+            result[f"{name}_error"] = xr.DataArray(made.errors, {f"{name}_tried": made.candidates})
+            result.attrs[f"{name}_rule"] = made.rule
+    return result.assign(scores=scores.assign_attrs(result.attrs))
+
+
+def fpca_scores(
+    curves: Any,
+    basis: Family = "bspline",
+    n_basis: int | None = None,
+    n_components: Any = None,
+    *,
+    period: float | None = None,
+    scale: str | None = None,
+) -> xr.DataArray:
+    """The (sample, node, component) scores of `fpca`. Their attributes record L and M.
+
+    >>> from fudge_cvx import simulate
+    >>> fpca_scores(simulate(p=6, n=50).curves).shape
+    (100, 6, 5)
+    """
+    return fpca(curves, basis, n_basis, n_components, period=period, scale=scale)["scores"]
+
+
+def basis_scores(
+    curves: Any,
+    basis: Family = "fourier",
+    n_basis: int | None = None,
+    *,
+    period: float | None = None,
+    scale: str | None = None,
+) -> xr.DataArray:
+    """Scores on a known basis, made orthonormal, instead of on principal components.
+
+    The arguments are those of `fpca`, and M is ``n_basis``. The Fourier functions come in the
+    order 1, sin, cos, sin 2·, cos 2·, and so on.
+    """
+    curves = as_curves(curves)
+    return as_scores(_labelled(curves, expand(curves, basis, n_basis, period)), scale=scale)
+
+
+def _labelled(curves: xr.DataArray, expansion: Expansion) -> xr.DataArray:
+    """Coefficients on the scale of integrals over time, with flat channels at exactly zero."""
+    values = expansion.coefficients * np.sqrt(expansion.basis.length)
+    high, low = np.fmax.reduce(curves.values, axis=2), np.fmin.reduce(curves.values, axis=2)
+    flat = high - low <= 1e-14 * np.abs(high)
+    for name in group_names(curves):
+        members = curves["group"].values == name
+        values[np.ix_(members, flat[members].all(axis=0))] = 0.0
+    return _like(curves, values)
+
+
+def _like(array: xr.DataArray, values: Array) -> xr.DataArray:
+    coords = {k: c.variable for k, c in array.coords.items() if c.dims in (("sample",), ("node",))}
+    scores = xr.DataArray(values, coords, DIMS, attrs=array.attrs)
+    return scores.assign_coords(component=np.arange(values.shape[2]))
+
+
+def _leading(covariances: Array, size: int) -> tuple[Array, Array]:
+    """The largest eigenvalues and their signed vectors. Those at rounding level become zero."""
+    spectrum, axes = np.linalg.eigh(covariances)
+    spectrum, axes = spectrum[:, : -size - 1 : -1], axes[:, :, : -size - 1 : -1]
+    real = spectrum > 1e-13 * spectrum[:, :1]
+    # Symmetric functions have twin peaks, so take the first that is nearly the largest.
+    peak = np.argmax(np.abs(axes) >= 0.999 * np.abs(axes).max(axis=1, keepdims=True), axis=1)
+    return spectrum * real, axes * np.sign(np.take_along_axis(axes, peak[:, None], 1)) * real[
+        :, None
+    ]
+
+
+def _per_node(n_components: Any, nodes: Array) -> Array:
+    if isinstance(n_components, xr.DataArray) and n_components.dims == ("node",):
+        n_components = n_components.to_series()
+    if isinstance(n_components, Mapping | pd.Series):
+        if difference := set(nodes) ^ set(n_components.keys()):
+            raise InputError(
+                f"n_components and the curves differ in the nodes {listing(difference)}."
+            )
+        n_components = [n_components[node] for node in nodes]
+    elif np.ndim(n_components) == 0:
+        n_components = [n_components] * len(nodes)
+    if len(n_components) != len(nodes):
+        raise InputError(f"n_components has {len(n_components)} entries for {len(nodes)} nodes.")
+    return np.array([integer("n_components", count) for count in n_components])

@@ -1,0 +1,163 @@
+"""Choose L and M by cross-validation over time points.
+
+Every fifth point is held out in turn. Errors are shares of each node's variance, so a loud node
+counts no more than a quiet one. Filtered curves have no noise and their error never turns up, so
+both choices also stop where little more is gained.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from .._types import Array
+from ..errors import InputError, warn
+from .basis import Basis
+from .least_squares import evaluate_rows, fit_rows
+
+_N_FOLDS = 5
+_BASIS_SLACK = 0.002  # of the variance
+_COMPONENT_GAIN = 0.01  # of the variance explained so far
+# Enough to measure a mean error well, however large the study.
+_MOST_CURVES, _MOST_NODES, _MOST_SAMPLES = 256, 16, 200
+_LARGEST_BASIS = 1000
+
+
+@dataclass(frozen=True)
+class Choice:
+    """A chosen size, the held-out error of each candidate, and the rule that decided."""
+
+    value: int
+    candidates: Array
+    errors: Array
+    rule: str
+
+
+def choose_n_basis(
+    make_basis: Callable[[int], Basis], times: Array, values: Array, smallest: int, odd: bool
+) -> Choice:
+    """The smallest L whose error is nearly the lowest. ``values`` is (sample, node, time)."""
+    values = _standardised(values)
+    times, values = _flat(times, values)
+    rows = _spread(np.nanvar(values, axis=1), _MOST_CURVES)
+    times, values = times if times.ndim == 1 else times[rows], values[rows]
+    n_points = int(np.median((~np.isnan(values)).sum(axis=1)))
+    largest = max(min(int(0.6 * n_points), _LARGEST_BASIS), smallest)
+    count = int(np.log(largest / smallest) / np.log(1.2)) + 2
+    grid = np.round(np.geomspace(smallest, largest, count)).astype(int)
+    grid = np.unique(grid | 1 if odd else grid)
+    folds = _folds(times, values)
+    errors: list[float] = []
+    for n_basis in grid:
+        basis = make_basis(int(n_basis))
+        residuals = [
+            (evaluate_rows(basis, times, _fit_without(held, basis, times, values)) - values)[held]
+            for held in folds
+        ]
+        errors.append(float(np.mean(np.concatenate(residuals) ** 2)))
+        # No larger basis can gain much once the error is this small, or is plainly rising.
+        rising = len(errors) > 5 and np.argmin(errors) < len(errors) - 5 and min(errors) < 0.5
+        if errors[-1] < _BASIS_SLACK / 100 or (rising and n_basis > 100):
+            break
+    best = int(np.argmax(np.array(errors) <= min(errors) + _BASIS_SLACK))
+    rule = "the lowest held-out error"
+    if best != np.argmin(errors) or best == len(errors) - 1:
+        rule = f"no larger basis gains {_BASIS_SLACK:.1%} of the variance"
+    if best == len(grid) - 1 and best > 0 and errors[-1] > _BASIS_SLACK:
+        rule = "the largest that was tried"
+        warn(
+            f"n_basis = {grid[best]} is the largest tried for {n_points} time points, and the "
+            "error was still falling. The curves may be sampled too coarsely."
+        )
+    return Choice(int(grid[best]), grid[: len(errors)], np.array(errors), rule)
+
+
+def choose_n_components(basis: Basis, times: Array, values: Array, group: Array) -> Choice:
+    """The smallest M past which one more component gains little."""
+    nodes = _spread(np.nanvar(values, axis=(0, 2)), _MOST_NODES)
+    times, values = times if times.ndim == 1 else times[:, nodes], _standardised(values[:, nodes])
+    samples = _spread(np.nanvar(values, axis=2).sum(axis=1), _MOST_SAMPLES)
+    times, values, group = (
+        times if times.ndim == 1 else times[samples],
+        values[samples],
+        group[samples],
+    )
+    largest = max(min(basis.size, len(values) - len(np.unique(group)), 60), 1)
+    total, count = np.zeros(largest + 1), 0
+    flat_times, flat_values = _flat(times, values)
+    for held in _folds(flat_times, flat_values):
+        fitted = _fit_without(held, basis, flat_times, flat_values).reshape(*values.shape[:2], -1)
+        mean = np.empty_like(fitted)
+        for name in np.unique(group):
+            mean[group == name] = fitted[group == name].mean(axis=0)
+        deviation = (fitted - mean).swapaxes(0, 1)
+        axes = np.linalg.svd(deviation, full_matrices=False)[2][:, :largest]
+        scores = (deviation @ axes.mT).swapaxes(0, 1)
+        # Only the held-out points are rebuilt, one component after another.
+        width = int(held.sum(axis=1).max())
+        points = np.argsort(~held, axis=1, kind="stable")[:, :width]
+        real = np.take_along_axis(held, points, 1).reshape(*values.shape[:2], width)
+        at = np.take_along_axis(np.broadcast_to(flat_times, held.shape), points, 1)
+        target = np.take_along_axis(flat_values, points, 1).reshape(real.shape)
+        for node, own in enumerate(
+            np.nan_to_num(at, nan=basis.start).reshape(real.shape).swapaxes(0, 1)
+        ):
+            design = basis(own[:1] if (own == own[0]).all() else own)
+            terms = np.concatenate(
+                [design @ mean[:, node, :, None], design @ axes[node].T * scores[:, node, None]],
+                axis=2,
+            )
+            residual = target[:, node, :, None] - terms.cumsum(axis=2)
+            total += (residual[real[:, node]] ** 2).sum(axis=0)
+        count += real.sum()
+    errors = total / count
+    gain, explained = -np.diff(errors)[1:], errors[0] - errors[1:-1]
+    enough = np.flatnonzero(gain <= _COMPONENT_GAIN * np.maximum(explained, 0))
+    if len(enough):
+        best = int(enough[0]) + 1
+        small = f"one more gains under {_COMPONENT_GAIN:.0%} of the variance explained"
+        rule = "the lowest held-out error" if errors[best] <= errors[1:].min() else small
+    else:
+        best, rule = largest, "the most that the basis and the samples allow"
+        warn(f"n_components = {best} is {rule}, and the error was still falling.")
+    return Choice(best, np.arange(1, largest + 1), errors[1:], rule)
+
+
+def _standardised(values: Array) -> Array:
+    """Each node less its mean, in units of its spread from sample to sample."""
+    values = values - np.nanmean(values, axis=(0, 2), keepdims=True)
+    total = np.nanmean(values**2, axis=(0, 2), keepdims=True)
+    mean_curve = np.nansum(values, axis=0) / np.maximum((~np.isnan(values)).sum(axis=0), 1)
+    variance = np.nanmean((values - mean_curve) ** 2, axis=(0, 2), keepdims=True)
+    variance = np.where(variance > 1e-12 * total, variance, total)
+    return values / np.sqrt(variance + (variance == 0))
+
+
+def _flat(times: Array, values: Array) -> tuple[Array, Array]:
+    length = values.shape[-1]
+    return times if times.ndim == 1 else times.reshape(-1, length), values.reshape(-1, length)
+
+
+def _spread(key: Array, most: int) -> Array:
+    """Items at even ranks of a key: a sample that does not depend on the data's order."""
+    order = np.argsort(key)
+    order = order[key[order] > 0] if key.any() else order
+    count = min(most, len(order))
+    return order[((np.arange(count) + 0.5) * len(order) / count).astype(int)]
+
+
+def _folds(times: Array, values: Array) -> list[Array]:
+    """Which points each fold holds out. A curve's ends stay in: they cannot be interpolated."""
+    seen = ~np.isnan(values)
+    rank = np.argsort(np.argsort(np.where(seen, times, np.inf), axis=1, kind="stable"), axis=1)
+    inner = seen & (rank > 0) & (rank < seen.sum(axis=1, keepdims=True) - 1)
+    if not inner.any():
+        raise InputError("The curves are too short to choose n_basis and n_components. Give both.")
+    folds = [inner & (rank % _N_FOLDS == k) for k in range(_N_FOLDS)]
+    return [held for held in folds if held.any()]
+
+
+def _fit_without(held: Array, basis: Basis, times: Array, values: Array) -> Array:
+    if times.ndim == 1 and (held == held[0]).all():
+        return fit_rows(basis, times[~held[0]], values[:, ~held[0]])[0]
+    return fit_rows(basis, times, np.where(held, np.nan, values))[0]

@@ -1,0 +1,1 @@
+"""The penalty protocol, and each penalty's CVXPY expression beside its prox."""

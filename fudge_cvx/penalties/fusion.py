@@ -1,0 +1,149 @@
+"""Compiled proxes of penalties that fuse all pairs of groups, with true zeros and true ties."""
+
+import numpy as np
+
+from .._compile import compiled
+from .._types import Array
+
+
+@compiled
+def fuse_entries(values: Array, amount: Array) -> Array:
+    """The prox of amount · Σ_{q<r} |z_q − z_r| for each entry of (Q, k, M²) values.
+
+    Fusion keeps the groups in order, so the penalty is linear in the sorted values, and the prox
+    is an isotonic regression: pool adjacent violators.
+    """
+    n_groups = len(values)
+    out = np.empty(values.shape)
+    order, sizes = np.arange(n_groups), np.empty(n_groups, np.intp)
+    means = np.empty(n_groups)
+    for k in range(values.shape[1]):
+        for m in range(values.shape[2]):
+            for i in range(1, n_groups):
+                while i and values[order[i], k, m] < values[order[i - 1], k, m]:
+                    order[i], order[i - 1] = order[i - 1], order[i]
+                    i -= 1
+            pools = 0
+            for i in range(n_groups):
+                mean, size = values[order[i], k, m] - amount[k, m] * (2 * i - n_groups + 1), 1
+                while pools and means[pools - 1] >= mean:
+                    pools -= 1
+                    mean = (mean * size + means[pools] * sizes[pools]) / (size + sizes[pools])
+                    size += sizes[pools]
+                means[pools], sizes[pools] = mean, size
+                pools += 1
+            i = 0
+            for pool in range(pools):
+                for _ in range(sizes[pool]):
+                    out[order[i], k, m] = means[pool]
+                    i += 1
+    return out
+
+
+@compiled
+def fuse_blocks(values: Array, sparsity: Array, fusion: Array, entrywise: bool) -> Array:
+    """The prox of sparsity · Σ_q ‖z_q‖₂ + fusion · Σ_{q<r} ‖z_q − z_r‖ for each of k blocks.
+
+    The second norm is ℓ1 if ``entrywise``, and else ℓ2. There is no closed form. Given the dual
+    variable u of the differences, z is a shrinkage; u is found to rounding by accelerated
+    projected ascent, from the value that would tie all the groups.
+    """
+    n_groups, n_blocks, n_entries = values.shape
+    first, second = np.triu_indices(n_groups, 1)
+    out = np.zeros(values.shape)
+    v, z = np.empty((n_groups, n_entries)), np.empty((n_groups, n_entries))
+    dual = np.empty((len(first), n_entries))
+    ahead, new = np.empty_like(dual), np.empty_like(dual)
+    for k in range(n_blocks):
+        largest = 0.0
+        for q in range(n_groups):
+            for m in range(n_entries):
+                v[q, m] = values[q, k, m]
+            largest = max(largest, _length(v, q))
+        if largest <= sparsity[k]:
+            continue
+        tol = 1e-13 * min(sparsity[k] + fusion[k], largest) + 1e-15 * largest
+        ahead[:] = 0.0
+        _ascend(ahead, v, first, second, fusion[k], entrywise, dual)
+        _copy(dual, ahead)
+        age = 0
+        for _ in range(50_000):
+            _primal(v, ahead, first, second, sparsity[k], z)
+            _ascend(ahead, z, first, second, fusion[k], entrywise, new)
+            gap = agreement = 0.0
+            for e in range(len(first)):
+                for m in range(n_entries):
+                    gap += (new[e, m] - ahead[e, m]) ** 2
+                    agreement += (new[e, m] - ahead[e, m]) * (new[e, m] - dual[e, m])
+            if gap <= tol * tol:
+                break
+            age = age + 1 if agreement > 0 else 0
+            for e in range(len(first)):
+                for m in range(n_entries):
+                    ahead[e, m] = new[e, m] + age / (age + 3) * (new[e, m] - dual[e, m])
+                    dual[e, m] = new[e, m]
+        _snap(z, 10 * n_groups * tol)
+        for q in range(n_groups):
+            for m in range(n_entries):
+                out[q, k, m] = z[q, m]
+    return out
+
+
+@compiled
+def _primal(v: Array, dual: Array, first: Array, second: Array, sparsity: float, z: Array) -> None:
+    _copy(v, z)
+    for e in range(len(first)):
+        for m in range(v.shape[1]):
+            z[first[e], m] -= dual[e, m]
+            z[second[e], m] += dual[e, m]
+    for q in range(len(z)):
+        length = _length(z, q)
+        kept = 1 - sparsity / length if length > sparsity else 0.0
+        for m in range(v.shape[1]):
+            z[q, m] *= kept
+
+
+@compiled
+def _ascend(
+    dual: Array, z: Array, first: Array, second: Array, bound: float, entrywise: bool, out: Array
+) -> None:
+    """A gradient step of length 1/Q, projected on the dual norm's ball."""
+    for e in range(len(first)):
+        for m in range(z.shape[1]):
+            out[e, m] = dual[e, m] + (z[first[e], m] - z[second[e], m]) * (1 / len(z))
+        if entrywise:
+            for m in range(z.shape[1]):
+                out[e, m] = min(max(out[e, m], -bound), bound)
+        else:
+            length = _length(out, e)
+            kept = bound / length if length > bound else 1.0
+            for m in range(z.shape[1]):
+                out[e, m] *= kept
+
+
+@compiled
+def _snap(z: Array, tol: float) -> None:
+    """Make exact the zeros and ties that hold to rounding."""
+    for q in range(len(z)):
+        for m in range(z.shape[1]):
+            if abs(z[q, m]) <= tol:
+                z[q, m] = 0.0
+            for earlier in range(q):
+                if z[q, m] != 0.0 and abs(z[q, m] - z[earlier, m]) <= tol:
+                    z[q, m] = z[earlier, m]
+                    break
+
+
+@compiled
+def _length(matrix: Array, row: int) -> float:
+    total = 0.0
+    for m in range(matrix.shape[1]):
+        total += matrix[row, m] ** 2
+    return np.sqrt(total)
+
+
+@compiled
+def _copy(source: Array, target: Array) -> None:
+    for i in range(len(source)):  # slice assignment would check for overlap on every call
+        for m in range(source.shape[1]):
+            target[i, m] = source[i, m]

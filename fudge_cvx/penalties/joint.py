@@ -1,0 +1,130 @@
+"""The penalties of the joint estimators. Sums run over ordered pairs of nodes (j, l)."""
+
+from dataclasses import dataclass
+from itertools import combinations
+
+from .._types import Array
+from .base import Expression, Pairs, Penalty
+from .group import sum_of_norms
+from .thresholds import shrink, soft_threshold
+
+
+@dataclass(frozen=True)
+class GFGL(Penalty):
+    """λ1 Σ_q Σ_{j≠l} ‖Θ^q_jl‖_F + λ2 Σ_{j≠l} (Σ_q ‖Θ^q_jl‖²_F)^½: groups share their edges.
+
+    With one group and λ2 = 0, this is the functional graphical lasso.
+    """
+
+    lam1: float
+    lam2: float = 0.0
+    transpose_invariant = True
+
+    def expression(self, blocks: list[Expression], pairs: Pairs) -> Expression:
+        import cvxpy as cp
+
+        off = 1.0 * pairs.off_diagonal
+        return self.lam1 * sum_of_norms(blocks, off) + self.lam2 * sum_of_norms(
+            [cp.hstack(blocks)], off
+        )
+
+    def prox(self, blocks: Array, step: Array, pairs: Pairs) -> Array:
+        step = step * pairs.off_diagonal[:, None]
+        return shrink(shrink(blocks, self.lam1 * step), self.lam2 * step, axis=(0, 2))
+
+
+@dataclass(frozen=True)
+class FFGL(Penalty):
+    """λ1 Σ_q Σ_{j≠l} ‖Θ^q_jl‖_F + λ2 Σ_{q<r} Σ_jl ‖Θ^q_jl − Θ^r_jl‖_F: groups share blocks."""
+
+    lam1: float
+    lam2: float = 0.0
+    transpose_invariant = True
+
+    def expression(self, blocks: list[Expression], pairs: Pairs) -> Expression:
+        sparse = sum_of_norms(blocks, 1.0 * pairs.off_diagonal)
+        return self.lam1 * sparse + self.lam2 * sum_of_norms(_differences(blocks))
+
+    def prox(self, blocks: Array, step: Array, pairs: Pairs) -> Array:
+        from .fusion import fuse_blocks
+
+        return fuse_blocks(
+            blocks, self.lam1 * step[:, 0] * pairs.off_diagonal, self.lam2 * step[:, 0], False
+        )
+
+
+@dataclass(frozen=True)
+class FFGL2(Penalty):
+    """λ1 Σ_q Σ_{j≠l} ‖Θ^q_jl‖_F + λ2 Σ_{q<r} ‖Θ^q − Θ^r‖_1: groups share entries."""
+
+    lam1: float
+    lam2: float = 0.0
+    transpose_invariant = True
+
+    def expression(self, blocks: list[Expression], pairs: Pairs) -> Expression:
+        sparse = sum_of_norms(blocks, 1.0 * pairs.off_diagonal)
+        return self.lam1 * sparse + self.lam2 * _sum_of_entries(_differences(blocks), 1.0)
+
+    def prox(self, blocks: Array, step: Array, pairs: Pairs) -> Array:
+        from .fusion import fuse_blocks
+
+        return fuse_blocks(
+            blocks, self.lam1 * step[:, 0] * pairs.off_diagonal, self.lam2 * step[:, 0], True
+        )
+
+
+@dataclass(frozen=True)
+class FGL(Penalty):
+    """λ1 Σ_q Σ_{a≠b} |Θ^q_ab| + λ2 Σ_{q<r} Σ_{a≠b} |Θ^q_ab − Θ^r_ab|, blind to the blocks.
+
+    ``fuse_diagonal`` lets the second sum include a = b, as R's JGL does.
+    """
+
+    lam1: float
+    lam2: float = 0.0
+    fuse_diagonal: bool = False
+    transpose_invariant = True
+
+    def expression(self, blocks: list[Expression], pairs: Pairs) -> Expression:
+        off = pairs.off_diagonal_entries(blocks[0].shape[1])
+        fused = _sum_of_entries(_differences(blocks), 1.0 * (off | self.fuse_diagonal))
+        return self.lam1 * _sum_of_entries(blocks, 1.0 * off) + self.lam2 * fused
+
+    def prox(self, blocks: Array, step: Array, pairs: Pairs) -> Array:
+        from .fusion import fuse_entries
+
+        off = pairs.off_diagonal_entries(blocks.shape[2])
+        fused = fuse_entries(blocks, self.lam2 * step * (off | self.fuse_diagonal))
+        return soft_threshold(fused, self.lam1 * step * off)
+
+
+@dataclass(frozen=True)
+class GGL(Penalty):
+    """λ1 Σ_q Σ_{a≠b} |Θ^q_ab| + λ2 Σ_{a≠b} (Σ_q (Θ^q_ab)²)^½, blind to the blocks."""
+
+    lam1: float
+    lam2: float = 0.0
+    transpose_invariant = True
+
+    def expression(self, blocks: list[Expression], pairs: Pairs) -> Expression:
+        import cvxpy as cp
+
+        off = 1.0 * pairs.off_diagonal_entries(blocks[0].shape[1])
+        across = cp.vstack([cp.vec(part, order="C") for part in blocks]).T
+        return self.lam1 * _sum_of_entries(blocks, off) + self.lam2 * sum_of_norms(
+            [across], off.ravel()
+        )
+
+    def prox(self, blocks: Array, step: Array, pairs: Pairs) -> Array:
+        step = step * pairs.off_diagonal_entries(blocks.shape[2])
+        return shrink(soft_threshold(blocks, self.lam1 * step), self.lam2 * step, axis=0)
+
+
+def _differences(blocks: list[Expression]) -> list[Expression]:
+    return [first - second for first, second in combinations(blocks, 2)]
+
+
+def _sum_of_entries(blocks: list[Expression], weights: Array | float) -> Expression:
+    import cvxpy as cp
+
+    return sum(cp.sum(cp.multiply(weights, cp.abs(part))) for part in blocks)

@@ -1,0 +1,124 @@
+"""Paths, selection curves, convergence and ROC curves."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from matplotlib.axes import Axes
+from matplotlib.ticker import FormatStrFormatter, LogLocator, NullFormatter
+
+from .._checks import choice
+from ..errors import InputError
+from ..problems.fit import Fit
+from ..problems.path import Path
+from .style import COLOURS, GREY, axes_for, legend, line_styles, plain
+
+_SYMBOLS = {"lam": "λ", "lam1": "λ1", "lam2": "λ2"}
+
+
+def path(path: Path, *, n_labelled: int = 5, ax: Axes | None = None) -> Axes:
+    """Each edge's strength along a path, with the first few to enter named and the floor shaded."""
+    ax = axes_for(ax)
+    tables = [fit.edges.set_index(["node", "node_2"])["strength"] for fit in path]
+    strengths = pd.concat(tables, axis=1, ignore_index=True).fillna(0)
+    order = sorted(strengths.index, key=lambda e: -float(path.edge_scores.loc[e[0], e[1]]))
+    ax.plot(path.values, strengths.loc[order[n_labelled:]].to_numpy().T, color="#CCCCCC", lw=0.6)
+    lines: list[Any] = [
+        ax.plot(path.values, strengths.loc[edge], **style)[0]
+        for edge, style in zip(order[:n_labelled], line_styles())
+    ]
+    labels = [f"{a} – {b}" for a, b in order[:n_labelled]]
+    if path.floor and path.floor > path.values.min() / 10:
+        lines.append(
+            ax.axvspan(0.85 * path.floor, path.floor, color=GREY, alpha=0.3, hatch="//", lw=0)
+        )
+        labels.append("below the floor")
+    legend(ax, lines, labels)
+    _penalty_axis(ax, path.parameter, path.values)
+    ax.set_ylabel("edge strength")
+    return ax
+
+
+def selection(fit: Fit, what: str = "penalty", *, ax: Axes | None = None) -> Axes:
+    """The curve from which ``what`` was chosen: "penalty", "n_basis" or "n_components"."""
+    choice("what", what, ("penalty", "n_basis", "n_components"))
+    curve = fit.selection if what == "penalty" else fit.fpca
+    if curve is None or (what != "penalty" and f"{what}_error" not in curve):
+        raise InputError(f"This fit's {what} was not chosen from the data, so it has no curve.")
+    ax = axes_for(ax)
+    name = f"{what}_error" if what != "penalty" else "loss" if "loss" in curve else "n_edges"
+    values = curve[name].where(np.isfinite(curve[name]))
+    x = str(values.dims[-1])
+    if values.ndim == 2:
+        first = str(values.dims[0])
+        lines = [
+            ax.plot(curve[x], row, marker=".", **style)[0]
+            for row, style in zip(values, line_styles())
+        ]
+        labels = [f"{_SYMBOLS.get(first, first)} = {value:.3g}" for value in curve[first].values]
+    else:
+        lines, labels = [], []
+        ax.errorbar(
+            curve[x], values, curve.get("standard_error"), marker="o", ms=4, color=COLOURS[0]
+        )
+    lines.append(
+        ax.axvline(curve.attrs[x if what == "penalty" else what], color="black", ls="--", lw=1)
+    )
+    legend(ax, lines, [*labels, "chosen"])
+    if what == "penalty":
+        _penalty_axis(ax, x, curve[x].values)
+        rule = curve.attrs["rule"]
+        ax.set_ylabel(
+            "edges" if rule == "edges" else rule.upper() if "ic" in rule else "held-out loss"
+        )
+    else:
+        ax.set(xlabel=what, ylabel="held-out error, as a share of the variance")
+    return ax
+
+
+def convergence(histories: Mapping[str, Any], *, ax: Axes | None = None) -> Axes:
+    """Residuals against iterations, for ``{name: residuals}`` or ``{name: [Fit, ...]}``.
+
+    Solving one problem with several values of ``max_iter`` or ``tol`` gives such a list of fits.
+    """
+    ax, lines = axes_for(ax), []
+    for history, style in zip(histories.values(), line_styles()):
+        points = [
+            (item.n_iter, item.kkt_residual) if isinstance(item, Fit) else (n_iter, item)
+            for n_iter, item in enumerate(history, start=1)
+        ]
+        lines += ax.loglog(*zip(*points), marker="." if len(points) < 50 else None, **style)
+    legend(ax, lines, list(histories))
+    ax.set(xlabel="iterations", ylabel="optimality residual")
+    return ax
+
+
+def roc(curves: Mapping[str, xr.Dataset] | xr.Dataset, *, ax: Axes | None = None) -> Axes:
+    """One result of `roc_curve`, or ``{name: result}``."""
+    curves = {"": curves} if isinstance(curves, xr.Dataset) else curves
+    ax = axes_for(ax, (4.8, 4.5))
+    ax.plot([0, 1], [0, 1], color=GREY, lw=0.6, ls=":")
+    lines = [
+        ax.plot(c["fpr"], c["tpr"], **style)[0] for c, style in zip(curves.values(), line_styles())
+    ]
+    legend(
+        ax,
+        lines,
+        [f"{name} ({float(c['auc']):.3f})" for name, c in curves.items()],
+        loc="lower right",
+    )
+    ax.set(xlabel="false positive rate", ylabel="true positive rate", aspect="equal")
+    return ax
+
+
+def _penalty_axis(ax: Axes, name: str, values: Any) -> None:
+    ax.set_xlabel(_SYMBOLS.get(name, plain(name)))
+    if values.min() > 0 and values.max() > 8 * values.min():
+        ax.set_xscale("log")
+        ax.xaxis.set_major_locator(
+            LogLocator(subs=(1, 2, 5) if values.max() < 300 * values.min() else (1,))
+        )
+        ax.xaxis.set_major_formatter(FormatStrFormatter("%g"))
+        ax.xaxis.set_minor_formatter(NullFormatter())

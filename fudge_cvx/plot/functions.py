@@ -1,0 +1,52 @@
+"""Curves, eigenfunctions and difference surfaces."""
+
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from matplotlib.axes import Axes
+
+from ..data.arrays import group_names
+from ..data.curves import as_curves
+from ..errors import InputError
+from ..problems.fit import Fit
+from .style import at_node, axes_for, legend, line_styles, plain, signed_image
+
+
+def curves(curves: Any, node: Any = None, *, n_samples: int = 8, ax: Axes | None = None) -> Axes:
+    """The first few curves of each group at one node."""
+    data, ax = at_node(as_curves(curves), node), axes_for(ax)
+    times = data["observed_at" if "observed_at" in data.coords else "time"].broadcast_like(data)
+    lines = []
+    for name, style in zip(group_names(data), line_styles()):
+        for sample in np.flatnonzero(data["group"].values == name)[:n_samples]:
+            time = times.isel(sample=sample).values
+            order = np.argsort(time)
+            (line,) = ax.plot(time[order], data.values[sample, order], lw=0.8, alpha=0.7, **style)
+        lines.append(line)
+    legend(ax, lines, group_names(data).tolist())
+    ax.set(xlabel="time", ylabel="value", title=f"Node {plain(data['node'].item())}")
+    return ax
+
+
+def eigenfunctions(fpca: xr.Dataset | Fit, node: Any = None, *, ax: Axes | None = None) -> Axes:
+    """One node's eigenfunctions, from `fpca` or from a fit that was made from curves."""
+    result = fpca.fpca if isinstance(fpca, Fit) else fpca
+    if not isinstance(result, xr.Dataset):
+        raise InputError("Eigenfunctions come from fpca(curves), or from estimate(curves).")
+    functions, ax = at_node(result["eigenfunctions"], node).dropna("component"), axes_for(ax)
+    lines = [ax.plot(result["time"], f, **style)[0] for f, style in zip(functions, line_styles())]
+    legend(
+        ax, lines, [f"φ{k + 1}" for k in range(len(lines))], loc="upper left", bbox_to_anchor=(1, 1)
+    )
+    ax.set(xlabel="time", title=f"Eigenfunctions of node {plain(functions['node'].item())}")
+    return ax
+
+
+def surface(fit: Fit, node: Any, node_2: Any, *, ax: Axes | None = None) -> Axes:
+    """One edge opened up: the difference of the precision kernels over (s, t)."""
+    values, ax = fit.surface(node, node_2), axes_for(ax, (5.5, 4.5))
+    span = (float(values["s"][0]), float(values["s"][-1]))
+    signed_image(ax, values.values, "difference of precisions", origin="lower", extent=span * 2)
+    ax.set(ylabel=f"s, at node {plain(node)}", xlabel=f"t, at node {plain(node_2)}")
+    return ax

@@ -1,0 +1,1 @@
+"""FuDGE and JFGL: objectives, CVXPY declarations, fits and paths."""

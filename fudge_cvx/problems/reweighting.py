@@ -1,0 +1,75 @@
+"""Concave penalties, as a sequence of convex weighted group lassos."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from .._checks import integer
+from .._display import Summarised
+from .._types import Array
+from ..errors import InputError
+from ..penalties.base import Pairs
+from ..penalties.group import GroupLasso, WeightedGroupLasso
+from ..solvers.blocks import all_pairs
+from .base import Problem
+from .fit import Fit
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Reweighting(Summarised):
+    """The rounds of `reweight`: each one's convex ``problems`` entry, and its ``fits`` entry."""
+
+    problems: tuple[Problem, ...]
+    fits: tuple[Fit, ...]
+
+    @property
+    def fit(self) -> Fit:
+        """The last round's fit."""
+        return self.fits[-1]
+
+    def _summary(self) -> tuple[list[str], pd.DataFrame]:
+        table = {"round": range(len(self.fits)), "n_edges": [len(fit.edges) for fit in self.fits]}
+        return [f"Reweighting in {len(self.fits)} rounds"], pd.DataFrame(table)
+
+
+def reweight(
+    problem: Problem, slope: Callable[[Array], Array], n_rounds: int = 5, tol: float | None = None
+) -> Reweighting:
+    """Lower a concave penalty by majorisation, which removes the group lasso's shrinkage.
+
+    The first round solves ``problem``. Each later one weights every block by the concave
+    penalty's slope at the block's last norm. The result is a local solution at best.
+
+    Args:
+        problem: A problem with a `GroupLasso` or a `WeightedGroupLasso`.
+        slope: `LogSum`, `SCAD`, `MCP`, or any falling function with the value 1 at 0. It is given
+            each block's norm × the loss's mean curvature there / the block's λ.
+        n_rounds: The most rounds. It stops sooner if the weights stop changing.
+        tol: As for ``solve``.
+    """
+    penalty, labels = problem._penalty, problem._moments.labels
+    if (
+        problem.penalty is None
+        or not isinstance(penalty, GroupLasso | WeightedGroupLasso)
+        or not penalty.lam
+    ):
+        raise InputError("reweight starts from a GroupLasso or WeightedGroupLasso with lam > 0.")
+    n_nodes = len(labels.nodes)
+    cost = penalty.norm_weights(Pairs(*all_pairs(n_nodes))).reshape(n_nodes, n_nodes)
+    variance = problem._moments.variances.mean(axis=(0, 2))
+    curvature = problem._weights.mean() * np.outer(variance, variance)
+    problems, fits = [problem], [problem.solve(tol=tol)]
+    factor = np.ones_like(cost)
+    for _ in range(integer("n_rounds", n_rounds) - 1):
+        rows, cols, values = fits[-1]._blocks
+        size = np.zeros_like(cost)
+        size[rows, cols] = np.linalg.norm(values, axis=2).mean(axis=0)
+        earlier, factor = factor, slope(np.divide(size * curvature, cost, out=size, where=cost > 0))
+        if np.abs(factor - earlier)[cost > 0].max(initial=0) < 1e-4:
+            break
+        weights = labels.square(factor * cost / penalty.lam, "weights")
+        problems.append(problem.with_penalty(WeightedGroupLasso(penalty.lam, weights)))
+        fits.append(problems[-1].solve(tol=tol))
+    return Reweighting(tuple(problems), tuple(fits))

@@ -1,0 +1,137 @@
+"""What every solver takes and returns: sparse block matrices and a penalty's operations."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from .._types import Array, Indices
+
+Prox = Callable[[Array, Array, Indices, Indices], Array]
+
+# A prox-gradient step this much shorter than the natural one measures the distance to the
+# subdifferential, and is still long enough to stand clear of rounding.
+_PROBE = 1e-3
+
+
+@dataclass(frozen=True)
+class Regulariser:
+    """A penalty as a solver sees it.
+
+    ``prox(values, step, rows, cols)`` maps (Q, k, M²) to the same shape. ``weights(rows, cols)``
+    is given only when the penalty is Σ weight · ‖block‖_F. An inexact prox needs a longer
+    ``probe``.
+    """
+
+    prox: Prox
+    separable: bool = True
+    weights: Callable[[Indices, Indices], Array] | None = None
+    probe: float = _PROBE
+
+    def steps(self, wanted: Array) -> Array:
+        """The step of each block as a column; coupled blocks all take the shortest."""
+        return (wanted if self.separable else np.full_like(wanted, wanted.min()))[:, None]
+
+    def stationarity(
+        self, values: Array, gradient: Array, step: Array, rows: Indices, cols: Indices
+    ) -> Array:
+        """The smallest element of gradient + ∂P(values), as the limit of short prox steps."""
+        step = self.probe * step
+        return (values - self.prox(values - step * gradient, step, rows, cols)) / step
+
+
+class Blocks(NamedTuple):
+    """Some M × M blocks of Q matrices, in row-major order; the others are zero."""
+
+    rows: Indices
+    cols: Indices
+    values: Array  # (Q, k, M²)
+
+    @classmethod
+    def empty(cls, n_groups: int, size: int) -> "Blocks":
+        none = np.empty(0, np.intp)
+        return cls(none, none, np.empty((n_groups, 0, size * size)))
+
+    @classmethod
+    def from_dense(cls, matrices: Array, size: int) -> "Blocks":
+        return cls(*all_pairs(matrices.shape[-1] // size), to_blocks(matrices, size))
+
+    @property
+    def size(self) -> int:
+        return round(self.values.shape[-1] ** 0.5)
+
+    def select(self, which: Array) -> "Blocks":
+        return Blocks(self.rows[which], self.cols[which], self.values[:, which])
+
+    def nonzero(self) -> "Blocks":
+        return self.select(np.flatnonzero(self.values.any(axis=(0, 2))))
+
+    def including(self, rows: Indices, cols: Indices, n_nodes: int) -> "Blocks":
+        """The same matrices, with the given pairs stored too."""
+        own = self.rows * n_nodes + self.cols
+        keys = np.union1d(own, rows * n_nodes + cols)
+        values = np.zeros((len(self.values), len(keys), self.values.shape[-1]))
+        values[:, np.searchsorted(keys, own)] = self.values
+        return Blocks(keys // n_nodes, keys % n_nodes, values)
+
+    def dense(self, n_nodes: int) -> Array:
+        n_groups, size = len(self.values), self.size
+        out = np.zeros((n_groups, n_nodes, size, n_nodes, size))
+        squares = self.values.reshape(n_groups, -1, size, size)
+        out[:, self.rows, :, self.cols, :] = squares.swapaxes(0, 1)
+        return out.reshape(n_groups, n_nodes * size, n_nodes * size)
+
+
+class Solution(NamedTuple):
+    """A solver's last iterate and how it stands."""
+
+    blocks: Blocks
+    residual: float
+    n_iter: int
+    converged: bool
+
+
+def all_pairs(n_nodes: int) -> tuple[Indices, Indices]:
+    return np.divmod(np.arange(n_nodes * n_nodes), n_nodes)
+
+
+def to_blocks(matrices: Array, size: int) -> Array:
+    """(Q, aM, bM) matrices as (Q, ab, M²) blocks."""
+    n_groups, height, width = matrices.shape
+    tiles = matrices.reshape(n_groups, height // size, size, width // size, size)
+    return tiles.swapaxes(2, 3).reshape(n_groups, -1, size * size)
+
+
+def to_matrices(values: Array) -> Array:
+    """All (Q, p², M²) blocks as (Q, pM, pM) matrices."""
+    n_nodes, size = round(values.shape[1] ** 0.5), round(values.shape[2] ** 0.5)
+    tiles = values.reshape(-1, n_nodes, n_nodes, size, size)
+    return tiles.swapaxes(2, 3).reshape(-1, n_nodes * size, n_nodes * size)
+
+
+def mirror_order(rows: Indices, cols: Indices) -> Indices:
+    """Where (l, j) stands for each (j, l), in a row-major list that holds both."""
+    return np.lexsort((rows, cols))
+
+
+def transposed(values: Array) -> Array:
+    size = round(values.shape[-1] ** 0.5)
+    return values.reshape(*values.shape[:-1], size, size).swapaxes(-1, -2).reshape(values.shape)
+
+
+def norms(values: Array) -> Array:
+    """The norm of each of k blocks, across the groups too."""
+    return np.sqrt(np.einsum("qkm,qkm->k", values, values))
+
+
+def tile_norms(matrix: Array, size: int) -> Array:
+    """The Frobenius norm of each M × M block of a matrix."""
+    strips = matrix.reshape(-1, size, matrix.shape[1])
+    squares = np.einsum("jab,jab->jb", strips, strips)
+    return np.sqrt(squares.reshape(len(strips), -1, size) @ np.ones(size, matrix.dtype))
+
+
+def node_columns(nodes: Indices, size: int) -> Indices:
+    """The matrix columns that belong to some nodes."""
+    return (nodes[:, None] * size + np.arange(size)).ravel()

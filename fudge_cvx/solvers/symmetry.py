@@ -1,0 +1,57 @@
+"""A penalty restricted to symmetric matrices."""
+
+import numpy as np
+
+from .._types import Array, Indices
+from .blocks import Regulariser, mirror_order, norms, transposed
+
+
+def on_symmetric(penalty: Regulariser, n_nodes: int) -> Regulariser:
+    """The penalty's prox among symmetric matrices, which may be given by one triangle."""
+    if penalty.weights is not None:
+        return _with_mean_weights(penalty)
+
+    def prox(values: Array, step: Array, rows: Indices, cols: Indices) -> Array:
+        both = np.concatenate([rows * n_nodes + cols, cols * n_nodes + rows])
+        keys, place = np.unique(both, return_inverse=True)
+        own, mirrored = np.split(place, 2)
+        full, steps = np.empty((len(values), len(keys), values.shape[2])), np.empty((len(keys), 1))
+        full[:, mirrored], steps[mirrored] = transposed(values), step
+        full[:, own], steps[own] = values, step
+        return _symmetric_prox(penalty, full, steps, *np.divmod(keys, n_nodes))[:, own]
+
+    return Regulariser(prox, penalty.separable)
+
+
+def _with_mean_weights(penalty: Regulariser) -> Regulariser:
+    def weights(rows: Indices, cols: Indices) -> Array:
+        assert penalty.weights is not None
+        return (penalty.weights(rows, cols) + penalty.weights(cols, rows)) / 2
+
+    def prox(values: Array, step: Array, rows: Indices, cols: Indices) -> Array:
+        length = np.linalg.norm(values, axis=2, keepdims=True)
+        kept = np.maximum(length - step * weights(rows, cols)[:, None], 0)
+        return values * (kept / np.where(length > 0, length, 1.0))
+
+    return Regulariser(prox, True, weights)
+
+
+def _symmetric_prox(
+    penalty: Regulariser, values: Array, step: Array, rows: Indices, cols: Indices
+) -> Array:
+    """Accelerated ascent on the multiplier of Z = Zᵀ. Most penalties need only its first step."""
+    mirror = mirror_order(rows, cols)
+    multiplier = ahead = np.zeros_like(values)
+    age = 0
+    for n_iter in range(10_000):
+        out = penalty.prox(values - ahead, step, rows, cols)
+        skew = (out - transposed(out[:, mirror])) / 2
+        tol = 1e-11 * norms(values - out).max() + 1e-15 * norms(values).max()
+        if norms(skew).max() <= tol:
+            out = (out + transposed(out[:, mirror])) / 2
+            return np.where(np.abs(out) > 10 * tol, out, 0.0) if n_iter else out
+        advance = ahead + skew - multiplier
+        age = age + 1 if np.vdot(skew, advance) > 0 else 0
+        multiplier = multiplier + advance
+        ahead = multiplier + age / (age + 3) * advance
+    raise ArithmeticError("The penalty's prox has no symmetric fixed point. Run verify on it.")
