@@ -129,8 +129,8 @@ def _standardised(values: Array) -> Array:
     total = np.nanmean(values**2, axis=(0, 2), keepdims=True)
     mean_curve = np.nansum(values, axis=0) / np.maximum((~np.isnan(values)).sum(axis=0), 1)
     variance = np.nanmean((values - mean_curve) ** 2, axis=(0, 2), keepdims=True)
-    variance = np.where(variance > 1e-12 * total, variance, total)
-    return values / np.sqrt(variance + (variance == 0))
+    spread = np.sqrt(np.where(variance > 1e-12 * total, variance, total))
+    return values / np.where(spread > 0, spread, 1.0)
 
 
 def _flat(times: Array, values: Array) -> tuple[Array, Array]:

@@ -24,8 +24,9 @@ def place(column: pd.Series, flags: Array) -> str:
 
 def factorise(column: pd.Series) -> tuple[Array, Array]:
     """Codes and trimmed labels, in order of first appearance. Empty cells have the label ''."""
-    codes, distinct = pd.factorize(column, use_na_sentinel=False)
-    trimmed = ["" if pd.isna(x) else x.strip() if isinstance(x, str) else x for x in distinct]
+    codes, distinct = pd.factorize(column)
+    trimmed = [x.strip() if isinstance(x, str) else x for x in distinct]
+    trimmed += [""] * int((codes < 0).any())  # a missing cell has the code −1
     merged, labels = pd.factorize(np.array(trimmed, dtype=object))
     return merged[codes], labels
 

@@ -56,14 +56,14 @@ def read_curves(
     if not isinstance(where := where or {}, Mapping):
         raise InputError(f"where must be like {{'condition': 'S1'}}, not {where!r}.")
     samples = [sample] if isinstance(sample, str) else list(sample)
-    columns = Columns(samples, group, time, node, value, nodes)
+    columns = Columns(samples, group, time, node, value, nodes, where)
     data = source
     if not isinstance(source, pd.DataFrame):
         path = as_path(source)
         with reading(path, "curves"):
-            data = _read(path, columns, where, encoding, decimal, sheet)
+            data = _read(path, columns, encoding, decimal, sheet)
     if isinstance(data, pd.DataFrame):
-        curves = as_curves(table_to_curves(data, columns, where, decimal))
+        curves = as_curves(table_to_curves(data, columns, decimal))
     else:
         curves = select_samples(data, where)
     return curves if average is None else average_trials(curves, average)
@@ -72,7 +72,6 @@ def read_curves(
 def _read(
     path: Path,
     columns: Columns,
-    where: Mapping[str, Any],
     encoding: str | None,
     decimal: str | None,
     sheet: str | None,
@@ -80,7 +79,7 @@ def _read(
     name = path.name.lower()
     path.stat()
     if path.is_dir() or name.endswith(uci.ARCHIVE_SUFFIXES) or uci.TRIAL_NAME.fullmatch(name):
-        return as_curves(uci.read_uci(path, where), group=columns.group)
+        return as_curves(uci.read_uci(path, columns.where), group=columns.group)
     if name.endswith((".fif", ".fif.gz")):
         import mne
 
@@ -95,8 +94,7 @@ def _read(
         if all(member.filename.endswith(".npy") for member in members):
             return _read_npz(content, columns)
         content, encoding = workbook_as_text(content, columns.all, sheet), None
-    labels = [*columns.labels, *(name for name in where if name not in (columns.time,))]
-    return read_text(content, columns.all, labels, encoding, decimal)
+    return read_text(content, columns.all, columns.is_numeric, encoding, decimal)
 
 
 def _read_netcdf(path: Path, engine: str, columns: Columns) -> xr.DataArray:

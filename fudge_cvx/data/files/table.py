@@ -30,21 +30,29 @@ class Columns:
     node: str | None
     value: str | None
     nodes: Sequence[str] | None
+    where: Mapping[str, Any]
 
     @property
     def labels(self) -> list[str]:
-        return [*self.sample, self.group, self.node or "node"]
+        return [*self.sample, self.group, self.node or "node", *self.where]
 
     @property
     def all(self) -> list[str]:
         return [*self.labels, self.time, self.value or "value"]
 
+    def is_numeric(self, header: list[str]) -> list[bool]:
+        """The times and the values, which in a wide table may be any column but a label."""
+        keys = [cells.column_key(name) for name in header]
+        if cells.column_key(self.value or "value") in keys:
+            return [
+                key in map(cells.column_key, [self.time, self.value or "value"]) for key in keys
+            ]
+        return [key not in map(cells.column_key, ["", *self.labels]) for key in keys]
 
-def table_to_curves(
-    table: pd.DataFrame, columns: Columns, where: Mapping[str, Any], decimal: str | None
-) -> xr.DataArray:
+
+def table_to_curves(table: pd.DataFrame, columns: Columns, decimal: str | None) -> xr.DataArray:
     table = _tidy(table)
-    for name, wanted in where.items():
+    for name, wanted in columns.where.items():
         codes, labels = cells.factorise(_column(table, name))
         table = table[matching(labels, name, wanted)[codes]]
     keys = {name: _labels(_column(table, name)) for name in [columns.group, *columns.sample]}
@@ -88,10 +96,10 @@ def _tidy(table: pd.DataFrame) -> pd.DataFrame:
             empty[empty] = cells.blank(table.iloc[:, i][empty])
     table = table[~empty] if empty.any() else table
     named = np.array([str(name).strip() != "" for name in table.columns])
-    for i in np.flatnonzero(~named):
+    for i in np.flatnonzero(~named).tolist():
         # A first column with no name is the row numbers that R and pandas write.
-        if i > 0 and not (filled := cells.blank(table.iloc[:, i])).all():
-            where = cells.place(table.iloc[:, i], ~filled)
+        if i > 0 and not (unused := cells.blank(table.iloc[:, i])).all():
+            where = cells.place(table.iloc[:, i], ~unused)
             raise InputError(f"The table has a cell with no column name on {where}.")
     table = table.loc[:, named]
     if table.columns.has_duplicates:

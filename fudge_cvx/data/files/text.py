@@ -6,7 +6,7 @@ import io
 import itertools
 import re
 import warnings
-from collections.abc import Collection
+from collections.abc import Callable, Collection
 from typing import Any
 
 import pandas as pd
@@ -29,19 +29,19 @@ _HEADER_LINES = 200
 def read_text(
     content: bytes,
     known: Collection[str],
-    labels: Collection[str],
+    is_numeric: Callable[[list[str]], list[bool]],
     encoding: str | None,
     decimal: str | None,
 ) -> pd.DataFrame:
     """A table indexed by line number. The header is the line with the most ``known`` names.
 
-    The ``labels`` columns stay text, and so does any other that is not plainly numbers.
+    ``is_numeric(header)`` says which columns to read as numbers, if they plainly are. The rest
+    stay text, as typed.
     """
     content = _as_utf8(content, encoding)
     separator, start, line, header = _find_header(content, {column_key(name) for name in known})
+    numeric = [i for i, wanted in enumerate(is_numeric(header)) if wanted]
     header = [*header, ""]  # a spare column catches the cells of an overlong row
-    label_keys = {column_key(name) for name in labels}
-    numeric = [i for i, name in enumerate(header) if column_key(name) not in {"", *label_keys}]
     text = dict.fromkeys(range(len(header)), object)
     options: dict[str, Any] = {
         "sep": r"\s+" if separator == " " else separator,
@@ -67,7 +67,7 @@ def read_text(
         na_values=dict.fromkeys(numeric, MISSING),
     )
     if mixed := [i for i in numeric if table[i].dtype.kind not in "fiu"]:
-        table[mixed] = parse(dtype=dict.fromkeys(range(len(header)), object))[mixed]
+        table[mixed] = parse(dtype=text)[mixed]
     if not isinstance(table.index, pd.RangeIndex) and len(table):
         raise InputError(f"Line {line + 1} has more cells than the header, {listing(header[:-1])}.")
     table.columns = header

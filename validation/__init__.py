@@ -1,0 +1,1 @@
+"""The evidence: the paper's experiments, checks against peers, and benchmarks."""

@@ -1,0 +1,87 @@
+"""FuDGE's tuned solver beside dense FISTA, a user's penalty, Algorithm 1 and CVXPY."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+import fudge_cvx as fc
+
+from ..models import alpha_band_scores, draw, eeg_trials
+from ..runs import Run
+from .baselines import fista_path, worst_residual
+from .timing import geometric_mean, timed
+
+TOL = 1e-6
+
+
+@dataclass(frozen=True)
+class UsersGroupLasso(fc.Penalty):
+    """The group lasso as a user would write it: plain numpy, and no hint of its form."""
+
+    lam: float
+
+    def expression(self, blocks, pairs):
+        import cvxpy as cp
+
+        return self.lam * cp.sum(cp.norm(blocks[0], 2, axis=1))
+
+    def prox(self, blocks, step, pairs):
+        length = np.linalg.norm(blocks, axis=2, keepdims=True)
+        return blocks * np.maximum(1 - self.lam * step / np.maximum(length, 1e-300), 0)
+
+
+def model_scores(model: int, p: int) -> xr.DataArray:
+    return fc.fpca_scores(draw(model, p, seed=0).curves, n_basis=20, n_components=5)
+
+
+def against_fista(run: Run) -> None:
+    sizes = run.pick([(2, 8)], [(2, 60), (3, 60)], [(2, 60), (1, 120), (3, 120)])
+    cases = {f"Model {m}, p = {p}": (model_scores(m, p), 1.1) for m, p in sizes}
+    if run.size == "full" and (trials := eeg_trials()) is not None:
+        cases["EEG, p = 64"] = alpha_band_scores(trials), 1.3
+    table = pd.DataFrame([{"case": name} | _path_row(*case) for name, case in cases.items()])
+    table.loc[len(table)] = {
+        "case": "geometric mean",
+        "times faster": geometric_mean(table["times faster"]),
+    }
+    run.table("bench_fudge", table)
+
+
+def _path_row(scores: xr.DataArray, margin: float) -> dict:
+    problem = fc.FuDGE(scores)
+    floor_time, floor = timed(lambda: fc.FuDGE(scores).lambda_floor)
+    lams = np.geomspace(problem.lambda_max, margin * floor or problem.lambda_max / 3, 20)
+    for penalty in (None, UsersGroupLasso(1)):  # compiles, and imports CVXPY
+        fc.FuDGE(scores, penalty).path(lam=lams[:3])
+    ours, path = timed(lambda: fc.FuDGE(scores).path(lam=lams, tol=TOL))
+    users, users_path = timed(lambda: fc.FuDGE(scores, UsersGroupLasso(1)).path(lam=lams, tol=TOL))
+    theirs, dense = timed(lambda: fista_path(scores, lams, TOL))
+    for deltas in ([f.delta.values for f in path], [f.delta.values for f in users_path], dense):
+        if worst_residual(scores, deltas, lams) > TOL:
+            raise ArithmeticError("A solver missed the residual that it was timed at.")
+    row = {"edges at the end": str(len(path[-1].edges)), "tuned, s": ours, "FISTA, s": theirs}
+    return row | {
+        "times faster": theirs / ours,
+        "user's penalty / built-in": users / ours,
+        "floor, s": floor_time,
+    }
+
+
+def against_references(run: Run) -> None:
+    """One solve at half of lambda_max. A blank is a size that CVXPY is not given."""
+    rows = []
+    for p in run.pick([4], [10, 20], [10, 20, 30, 60]):
+        scores = model_scores(2, p)
+        lam = fc.FuDGE(scores).lambda_max / 2
+        row = {"pM": str(5 * p)}
+        for solver in ("tuned", "paper", "scs", "clarabel")[: 4 if p <= 30 else 2]:
+            seconds, fit = timed(
+                lambda: fc.FuDGE(scores, fc.GroupLasso(lam)).solve(solver, tol=TOL)
+            )  # noqa: B023
+            row[solver] = (
+                f"{seconds:.3g} s ({worst_residual(scores, [fit.delta.values], [lam]):.0e})"
+            )
+        rows.append(row)
+    run.table("bench_references", pd.DataFrame(rows))

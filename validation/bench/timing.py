@@ -1,0 +1,43 @@
+"""Stopwatches."""
+
+import resource
+import sys
+import time
+from collections.abc import Callable
+from concurrent.futures import ProcessPoolExecutor
+from multiprocessing import get_context
+from typing import Any
+
+import numpy as np
+from threadpoolctl import threadpool_limits
+
+
+def timed(work: Callable[[], Any], threads: int = 1, patience: float = 1.0) -> tuple[float, Any]:
+    """The best of up to five runs, and the result. Work that outlasts ``patience`` runs once."""
+    times: list[float] = []
+    with threadpool_limits(threads):
+        while len(times) < 5 and sum(times) <= patience:
+            start = time.perf_counter()
+            result = work()
+            times.append(time.perf_counter() - start)
+    return min(times), result
+
+
+def in_new_process(function: Callable[..., dict], *arguments: Any) -> dict:
+    """The function's row, with the peak memory of a process that did nothing else."""
+    with ProcessPoolExecutor(1, get_context("spawn")) as pool:
+        return pool.submit(_with_peak, function, arguments).result()
+
+
+def geometric_mean(values: Any) -> float:
+    return float(np.exp(np.log(np.asarray(values, float)).mean()))
+
+
+def _with_peak(function: Callable[..., dict], arguments: tuple) -> dict:
+    row = function(*arguments)
+    if sys.platform == "linux":  # there, ru_maxrss would include the parent's peak
+        with open("/proc/self/status") as status:
+            peak = 1024 * next(int(line.split()[1]) for line in status if line.startswith("VmHWM"))
+    else:
+        peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    return row | {"peak GB": peak / 1e9}

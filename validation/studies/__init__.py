@@ -1,0 +1,1 @@
+"""One module a study. Each has ``run(run: Run) -> None``."""
