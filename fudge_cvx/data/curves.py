@@ -99,7 +99,7 @@ def _from_groups(
     if not all("time" in p.coords and p["time"].equals(first["time"]) for p in parts.values()):
         length = max(part.sizes["time"] for part in parts.values())
         parts = {name: _on_own_grids(part, length) for name, part in parts.items()}
-    return arrays.stack_groups(parts)
+    return arrays.with_labels(arrays.stack_groups(parts), None, "group")
 
 
 def _with_time(curves: xr.DataArray, time: Any) -> xr.DataArray:

@@ -58,10 +58,10 @@ def _normal_matrices(basis: Basis, design: Array) -> tuple[Array, Array]:
     normal = design.mT @ design
     weak = np.linalg.eigvalsh(normal)[:, 0] < _WELL_POSED
     if weak.any():
-        # Slope, not curvature: across a gap the fit then runs straight, and never overshoots.
-        # The size costs a well-observed wiggle of one knot's width about 1% of its height.
+        # Slope, not curvature: the fit then runs straight across a gap. At this size, only the
+        # finest wiggles that the basis can hold lose as much as a tenth of their height.
         size = np.trace(normal[weak], axis1=1, axis2=2) / basis.size + 1e-6
-        penalty = 1e-3 * basis.roughness / basis.size**2 + 1e-14 * np.eye(basis.size)
+        penalty = 1e-2 * basis.roughness / basis.size**2 + 1e-14 * np.eye(basis.size)
         normal[weak] += size[:, None, None] * penalty
     return normal, weak
 

@@ -186,8 +186,8 @@ class Problem(ABC):
         """One safe proximal gradient step."""
 
     @abstractmethod
-    def _require_solution(self, penalty: Penalty) -> None:
-        """Raise `UnboundedError` if there is certainly none."""
+    def _require_solution(self, penalty: Penalty, iterate: Blocks | None = None) -> None:
+        """Raise `UnboundedError` if there is certainly none. A stalled iterate is a clue."""
 
     @abstractmethod
     def _pull(self, fit: Fit) -> Array:
@@ -241,11 +241,13 @@ class Problem(ABC):
         n_nodes, size = self._moments.shape
         prox, pairs = self._regulariser(penalty).prox, all_pairs(n_nodes)
 
+        def tidy(stack: Array) -> Array:
+            return (stack + stack.mT) / 2 if self._symmetric else stack
+
         def apply(matrices: Array, step: float) -> Array:
-            stack = matrices.reshape(-1, *matrices.shape[-2:])
-            stack = (stack + stack.mT) / 2 if self._symmetric else stack
+            stack = tidy(matrices.reshape(-1, *matrices.shape[-2:]))
             out = prox(to_blocks(stack, size), np.full((n_nodes**2, 1), step), *pairs)
-            return to_matrices(out).reshape(matrices.shape)
+            return tidy(to_matrices(out)).reshape(matrices.shape)
 
         return apply
 
@@ -291,6 +293,8 @@ class Problem(ABC):
                 warm = solution.blocks
             else:
                 solution = self._solve_conic(penalty, solver, tol, max_iter)
+            if not solution.converged:
+                self._require_solution(penalty, solution.blocks)
             yield Fit(
                 self._published(solution.blocks),
                 self._moments.labels,
@@ -397,21 +401,16 @@ class Problem(ABC):
 
     def _saturation(self, name: str) -> float:
         """Raise the field until its solution also solves twice that; bisect on the residual."""
-        if not has_prox(self._penalty):
-            raise InputError(
-                f"Laying out values of {name} needs {type(self._penalty).__name__}.prox(blocks, "
-                f"step, pairs). Add that method, or give them, as in path({name}=[...])."
-            )
 
         def at(value: float) -> Penalty:
             return varied(self._penalty, **{name: value})
 
-        high, warm = self._force, None
+        high = self._force
         for _ in range(30):
             try:
-                solution, warm = self._tuned(at(high), warm, 1e-7, self._max_iter)
-                slack = 3 * solution.residual + 1e-10
-                if self._residual(solution.blocks, at(2 * high)) <= slack:
+                fit = next(self._walk([at(high)], tol=1e-7))
+                blocks, slack = self._working(fit._blocks), 3 * fit.kkt_residual + 1e-8
+                if self._residual(blocks, at(2 * high)) <= slack:
                     break
             except UnboundedError:
                 pass
@@ -421,16 +420,14 @@ class Problem(ABC):
                 f"The solution changes with {name} for ever. Give its values yourself."
             )
         low = 0.0
-        for _ in range(50):
+        for _ in range(40):
             middle = (low + high) / 2
-            if high - low <= max(1e-7, slack) * high:
+            if high - low <= 1e-5 * high:
                 break
             low, high = (
-                (low, middle)
-                if self._residual(solution.blocks, at(middle)) <= slack
-                else (middle, high)
+                (low, middle) if self._residual(blocks, at(middle)) <= slack else (middle, high)
             )
-        return high * (1 + 3 * slack) if low else 0.0
+        return high * (1 + 1e-5) if low else 0.0
 
     def _as_blocks(self, candidate: Any) -> Blocks:
         labels, (_, size) = self._moments.labels, self._moments.shape

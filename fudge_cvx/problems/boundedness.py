@@ -74,6 +74,8 @@ def floor_of(problem: "FuDGE", penalty: Penalty) -> float:
         for lower, upper in _brackets(problem, at(problem._force)):
             if upper <= lower * (1 + _PRECISION):
                 break
+            if lower == 0 and upper < 1e-3:  # forbidden blocks leave no ray
+                return 0.0
         else:
             span = f"{problem._force * lower:.4g} and {problem._force * upper:.4g}"
             warn(f"The floor is only known to lie between {span}.", ConvergenceWarning)

@@ -4,57 +4,52 @@ Adding t·D to a precision, with D positive semidefinite and SD = 0, lowers the 
 Any penalty that grows along D beats that, so there is no solution only if P(D) = 0.
 """
 
-from collections.abc import Iterator
-
 import numpy as np
 
-from .._types import Array
+from .._types import Array, Indices
 from ..penalties.base import Penalty
-from ..solvers.blocks import Blocks
+from ..solvers.blocks import Blocks, all_pairs
 from ..solvers.joint import JointLoss
+from ..solvers.quadratic import flat
 from .bridge import penalty_value
 
-_FIRST_NODES = 3
 
+def flat_direction(
+    loss: JointLoss, penalty: Penalty, runaway: Blocks | None = None
+) -> tuple[Indices, int | None] | None:
+    """The nodes and the group (None for all groups) of such a direction, if one is found.
 
-def flat_direction(loss: JointLoss, penalty: Penalty) -> tuple[int | None, int | None] | None:
-    """The node and group of such a direction, None standing for all; or None if none is found.
-
-    It tries the null spaces of one node and of all nodes, in one group and in all groups. The
-    solver's own proof of existence keeps any other kind from passing for a solution.
+    It tries the null spaces of each node, of all nodes, and of the nodes whose precision is
+    largest in an iterate that may be ``runaway``. The solver's own proof of existence keeps any
+    other kind from passing for a solution.
     """
     n_nodes, size = loss.present.shape
-    n_groups = len(loss.factors)
-    for group, factor in _candidates(loss):
+    n_groups, unit = len(loss.factors), 1 / loss.variance.mean()
+
+    def is_free(nodes: Indices, direction: Blocks, group: int | None) -> bool:
         share = np.ones(n_groups) if group is None else np.eye(n_groups)[group]
+        values = unit * share[:, None, None] * direction.values
+        moved = Blocks(nodes[direction.rows], nodes[direction.cols], values)
+        return penalty_value(penalty, moved, n_nodes) <= 1e-12 * loss.weights.mean()
 
-        def is_free(rows: Array, cols: Array, values: Array, share: Array = share) -> bool:
-            direction = Blocks(rows, cols, share[:, None, None] * values / loss.variance.mean())
-            return penalty_value(penalty, direction, n_nodes) <= 1e-12 * loss.weights.mean()
-
+    for group in [*range(n_groups), None] if n_groups > 1 else [0]:
+        factor = np.concatenate(loss.factors, axis=2) if group is None else loss.factors[group]
         spectrum = np.linalg.eigvalsh(factor @ factor.mT)
         rank = (spectrum > 1e-12 * spectrum[:, -1:]).sum(axis=1)
-        for node in np.flatnonzero(rank < loss.present.sum(axis=1)):
-            null = _null_projection(factor[node], loss.present[node])
-            if null is not None and is_free(
-                np.array([node]), np.array([node]), null.reshape(1, -1)
-            ):
-                return int(node), group
+        suspects = list(np.flatnonzero(rank < loss.present.sum(axis=1))[:, None])
         # The whole null space is dense, so first ask cheaply if the penalty could ignore it.
-        rows, cols = np.divmod(
-            np.arange(min(n_nodes, _FIRST_NODES) ** 2), min(n_nodes, _FIRST_NODES)
-        )
-        if is_free(rows, cols, np.ones((len(rows), size * size))):
-            null = _null_projection(factor.reshape(n_nodes * size, -1), loss.present.ravel())
-            if null is not None and is_free(*Blocks.from_dense(null[None], size)):
-                return None, group
+        few = np.arange(min(n_nodes, 3))
+        if is_free(few, Blocks(*all_pairs(len(few)), np.ones((1, len(few) ** 2, size**2))), group):
+            suspects.append(np.arange(n_nodes))
+        if runaway is not None:
+            diagonal = runaway.values[:, runaway.rows == runaway.cols].max(axis=(0, 2))
+            order = np.argsort(-diagonal * loss.variance)
+            suspects += [np.sort(order[:count]) for count in range(2, min(n_nodes, 50) + 1)]
+        for nodes in suspects:
+            null = _null_projection(flat(factor[nodes]), loss.present[nodes].ravel())
+            if null is not None and is_free(nodes, Blocks.from_dense(null[None], size), group):
+                return nodes, group
     return None
-
-
-def _candidates(loss: JointLoss) -> Iterator[tuple[int | None, Array]]:
-    yield from enumerate(loss.factors)
-    if len(loss.factors) > 1:
-        yield None, np.concatenate(loss.factors, axis=2)
 
 
 def _null_projection(factor: Array, present: Array) -> Array | None:

@@ -118,12 +118,9 @@ class FuDGE(Problem):
             require_memory(120 * width**2, "A penalty that is not separable", "Use fewer nodes.")
         watch = boundedness.Watch(self, penalty)
         start, unit = warm or self._loss.at_zero, self._unit(penalty)
-        solution, warm = working_set.solve(
+        return working_set.solve(
             self._loss, self._regulariser(penalty), start, unit, tol, max_iter, watch
         )
-        if not solution.converged:
-            watch(solution.blocks)
-        return solution, warm
 
     def _paper(self, penalty: Penalty, warm: Blocks | None) -> Iterator[Array]:
         s_x, s_y = self._moments.covariances()
@@ -171,8 +168,8 @@ class FuDGE(Problem):
     def _floor(self, name: str) -> float:
         return self.lambda_floor if name == self._swept() else 0.0
 
-    def _require_solution(self, penalty: Penalty) -> None:
-        boundedness.Watch(self, penalty)(None)
+    def _require_solution(self, penalty: Penalty, iterate: Blocks | None = None) -> None:
+        boundedness.Watch(self, penalty)(iterate)
 
     def _explain(self, error: UnboundedError, /) -> UnboundedError:
         return boundedness.explained(self, error)

@@ -160,21 +160,16 @@ class JFGL(Problem):
         )
         return np.max([tile_norms(part, self._moments.shape[1]) for part in parts], axis=0)
 
-    def _require_solution(self, penalty: Penalty) -> None:
-        where = flat_direction(self._loss, penalty)
+    def _require_solution(self, penalty: Penalty, iterate: Blocks | None = None) -> None:
+        where = flat_direction(self._loss, penalty, iterate)
         if where is not None:
-            node, group = where
-            labels = self._moments.labels
-            whose = (
-                "the pooled groups" if group is None else f"group {quoted(labels.groups[group])}"
-            )
-            part, way = "", "Make lam1 positive, or use"
-            if node is not None:
-                part, way = f" within node {quoted(labels.nodes[node])}", "Use"
+            (nodes, group), labels = where, self._moments.labels
+            whose = "the pooled groups" if group is None else quoted(labels.groups[group])
+            way = "a positive lam1, or " if len(nodes) > 1 else ""
             raise UnboundedError(
-                f"JFGL has no solution with {penalty!r}: the covariance of {whose} is singular"
-                f"{part}, and nothing stops the precision from growing along its null space. "
-                f"{way} fewer components."
+                f"JFGL has no solution with {penalty!r}: the covariance of {whose} is singular on "
+                f"the nodes {listing(labels.nodes[nodes], 5)}, and no penalty stops the precision "
+                f"from growing there. Use {way}fewer components."
             )
 
     def _published(self, blocks: Blocks) -> Blocks:

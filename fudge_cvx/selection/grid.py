@@ -17,7 +17,13 @@ def search_line(problem: Problem, name: str, criterion: Criterion, ratio: float)
     """Go down from where the solution is constant, until the best value is well behind."""
     penalty = problem.penalty or problem._default_penalty
     top = problem._saturation(name)
-    ladder = top * ratio ** np.arange(int(np.log(_DEEPEST) / np.log(ratio)) + 1 if top else 1)
+    if top == 0:  # the field changes nothing
+        return _as_curve(np.zeros((1, 1)), {name: np.zeros(1)})
+    for _ in range(10):  # with few samples, a fold's floor can lie above the whole data's top
+        if np.isfinite(criterion([[varied(penalty, **{name: top})]])).all():
+            break
+        top /= ratio**3
+    ladder = top * ratio ** np.arange(int(np.log(_DEEPEST) / np.log(ratio)) + 1)
     parts: list[Array] = []
     done = 0
     while done < len(ladder):

@@ -37,8 +37,13 @@ def brackets(
     norm = _Recession(loss, penalty)
     point = slope / squared
     force = norms(norm.subgradient(point))
-    if not force.any():
-        yield np.inf, np.inf
+    if not force.any():  # every block is either free or forbidden
+        factor = (
+            np.inf
+            if norms(onto_rays(norm.prox(point, 1 / squared))).max() > _LEAK * norms(point).max()
+            else 0.0
+        )
+        yield factor, factor
         return
     step = 10 * float(norms(point).max() / np.median(force[force > 0]))
     lower, upper = 0.0, np.inf

@@ -98,4 +98,4 @@ def accelerated_gradient(
         gradient_ahead = new_gradient + inertia * (new_gradient - gradient)
         values, gradient, momentum = new, new_gradient, following
         length = min(1.0, 1.05 * length)
-    return new, distance, n_iter
+    return part.symmetrised(new), distance, n_iter

@@ -111,7 +111,8 @@ class Likelihood:
 
     def give(self, values: Array) -> list[Blocks]:
         """The non-zero blocks of both triangles, in the data's units."""
-        upper = Blocks(self.rows, self.cols, values / self.units).nonzero()
+        symmetric = self.pack(self.unpack(values))
+        upper = Blocks(self.rows, self.cols, symmetric / self.units).nonzero()
         strict = upper.select(upper.rows != upper.cols)
         return [upper, Blocks(strict.cols, strict.rows, transposed(strict.values))]
 

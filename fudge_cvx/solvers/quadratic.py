@@ -106,9 +106,12 @@ class Restriction:
         out -= self.linear
         if self.loss.ridge:
             out += self.loss.ridge * values
-        if self._mirror is not None:
-            out = (out + transposed(out[:, self._mirror])) / 2
-        return out
+        return self.symmetrised(out)
+
+    def symmetrised(self, values: Array) -> Array:
+        if self._mirror is None:
+            return values
+        return (values + transposed(values[:, self._mirror])) / 2
 
 
 class Gradient:

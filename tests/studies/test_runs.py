@@ -1,0 +1,34 @@
+import pandas as pd
+import pytest
+
+from validation.__main__ import STUDIES
+from validation.bench.__main__ import BENCHMARKS
+from validation.runs import Run, main, shared_data
+
+CALLS = []
+
+
+def square(x):
+    CALLS.append(x)
+    if len(CALLS) == 3:
+        raise KeyboardInterrupt
+    return [{"square": x * x}]
+
+
+def test_an_interrupted_run_resumes_where_it_stopped(tmp_path):
+    run, cases = Run("tiny", 1, tmp_path), [{"x": x} for x in range(4)]
+    with pytest.raises(KeyboardInterrupt):
+        run.replicates(square, cases)
+    assert list(run.replicates(square, cases)["square"]) == [0, 1, 4, 9]
+    assert CALLS == [0, 1, 2, 2, 3]
+
+
+@pytest.mark.parametrize("name", [*STUDIES, *BENCHMARKS])
+def test_a_tiny_version_of_everything_runs(name, tmp_path):
+    if name == "ggl":
+        pytest.importorskip("gglasso")
+    if name == "eeg" and shared_data() is None:
+        pytest.skip("the EEG is absent")
+    main(STUDIES | BENCHMARKS, "tiny", [name, "--n-jobs", "1", "--out", str(tmp_path)])
+    tables = [pd.read_csv(file) for file in tmp_path.glob("*.csv")]
+    assert all(len(table) for table in tables) and (tables or list(tmp_path.glob("*.png")))

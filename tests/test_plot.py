@@ -1,0 +1,80 @@
+import io
+
+import numpy as np
+import pandas as pd
+import pytest
+from matplotlib.figure import Figure
+
+import fudge_cvx as fc
+from fudge_cvx.plot import layout
+from tests.helpers import draws
+
+NODES = ["$x_{", "$\\bad$", "_low", "<b>", "Cz", "FP1", "O2", "T7", "nd", "=A1"]
+
+
+@pytest.fixture(scope="module")
+def made(simulation):
+    curves = simulation.curves.assign_coords(node=NODES)
+    scores = fc.fpca_scores(curves, n_basis=20, n_components=5)
+    joint = fc.estimate(scores[:, :4], "ffgl", select="bic")
+    return {
+        "curves": curves,
+        "fit": fc.estimate(curves),
+        "joint": joint,
+        "path": fc.FuDGE(scores[::3]).path(),
+    }
+
+
+@pytest.mark.parametrize(
+    "draw",
+    [
+        lambda m, ax: fc.plot.curves(m["curves"], NODES[1], ax=ax),
+        lambda m, ax: fc.plot.eigenfunctions(m["fit"], NODES[1], ax=ax),
+        lambda m, ax: fc.plot.surface(m["fit"], NODES[1], "Cz", ax=ax),
+        lambda m, ax: fc.plot.delta(m["fit"], ax=ax),
+        lambda m, ax: fc.plot.precision(m["joint"], "y", norms=True, ax=ax),
+        lambda m, ax: fc.plot.graph(m["fit"], truth=m["fit"].edges, ax=ax),
+        lambda m, ax: fc.plot.graph(m["path"][0], ax=ax),
+        lambda m, ax: fc.plot.graph(m["fit"], "scalp", ax=ax),
+        lambda m, ax: fc.plot.path(m["path"], ax=ax),
+        lambda m, ax: fc.plot.selection(m["fit"], ax=ax),
+        lambda m, ax: fc.plot.selection(m["fit"], "n_basis", ax=ax),
+        lambda m, ax: fc.plot.selection(m["joint"], ax=ax),
+        lambda m, ax: fc.plot.convergence({"$a_{": [1, 0.1], "fits": [m["fit"]]}, ax=ax),
+        lambda m, ax: fc.plot.roc(fc.roc_curve(m["path"].edge_scores, m["fit"].edges), ax=ax),
+    ],
+)
+def test_every_plot_returns_its_axes_and_renders_awkward_labels(made, draw):
+    figure = Figure()
+    ax = figure.subplots()
+    assert draw(made, ax) is ax and ax.has_data()
+    figure.savefig(io.BytesIO(), format="png", dpi=30)
+
+
+def test_the_graph_draws_each_edge_between_its_nodes_and_strays_at_the_side():
+    fit = fc.FuDGE(draws(), fc.GroupLasso(1.2)).solve()
+    ax = fc.plot.graph(fit, {0: (0, 0), 1: (1, 0), 2: (0, 1), 4: (1, 1)}, ax=Figure().subplots())
+    assert len(ax.patches) == len(fit.edges) > 0
+    assert ax.patches[0].get_path().vertices[[0, -1]].tolist() == [[0, 0], [1, 1]]
+    assert ax.collections[0].get_offsets()[3, 0] > 1
+
+
+def test_the_path_marks_the_floor(made):
+    (band,) = fc.plot.path(made["path"], ax=Figure().subplots()).patches
+    assert band.get_x() + band.get_width() == pytest.approx(made["path"].floor)
+
+
+def test_standard_electrodes_lie_where_an_independent_table_has_them(shared, eeg):
+    table, nodes = pd.read_csv(shared / "eeg" / "electrodes.csv"), list(eeg["node"].values)
+    ours = layout.flattened(layout.look_up(nodes, layout.standard_electrodes()))
+    theirs = layout.flattened(layout.look_up(nodes, table))
+    on_scalp = ~np.isnan(ours[:, 0])
+    assert sorted(np.array(nodes)[~on_scalp]) == ["X", "Y", "nd"]
+    assert np.abs(ours - theirs)[on_scalp].max() < 0.15
+
+
+def test_summaries_are_short_and_escape_labels(made):
+    fit = made["path"][-1]
+    assert len(fit.edges) > 10 and len(repr(fit).splitlines()) < 20
+    assert "&lt;b&gt;" in made["fit"]._repr_html_()
+    assert "no solution below" in repr(made["path"])
