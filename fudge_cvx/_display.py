@@ -1,8 +1,14 @@
 """Short summaries, as text and as HTML for Jupyter."""
 
+import re
 from html import escape
 
 import pandas as pd
+
+
+def brief(value: object) -> str:
+    """A repr with its long decimals cut to four digits."""
+    return re.sub(r"\d+\.\d{6,}(e[-+]\d+)?", lambda number: f"{float(number[0]):.4g}", repr(value))
 
 
 class Summarised:

@@ -25,7 +25,7 @@ from .problems.moments import in_groups
 from .selection import choose
 
 _JOINT: dict[str, Any] = {"gfgl": GFGL, "ffgl": FFGL, "ffgl2": FFGL2, "fgl": FGL, "ggl": GGL}
-# With n_edges and no lam1, the fused penalties get this share of the lam1 that empties the graphs.
+# With n_edges or lam alone, the fused penalties get this share of the lam1 that empties each graph.
 _SPARSITY = 0.1
 
 
@@ -61,6 +61,8 @@ def estimate(
         method: "fudge"; "gfgl", "ffgl", "ffgl2", "fgl" or "ggl"; or "jfgl" with a ``penalty``.
         penalty: Any `Penalty`, in place of the method's own. Its size is still chosen, unless
             ``lam``, or ``lam1`` and ``lam2``, give it.
+        lam, lam1, lam2: For a joint method, ``lam`` and ``n_edges`` settle the size that `path`
+            sweeps. A fused penalty's λ1 is then a tenth of the value that empties each graph.
         n_edges, select: A number of edges, or a rule of `select`.
         basis, n_basis, n_components, period, scale: As for `fpca`.
         groups, ridge, symmetric, weights: As for `FuDGE` and `JFGL`.
@@ -80,8 +82,9 @@ def estimate(
         raise InputError("method='jfgl' needs a penalty.")
     penalty = penalty or _JOINT[method](0.0, 0.0)
     given = {k: v for k, v in {"lam": lam, "lam1": lam1, "lam2": lam2}.items() if v is not None}
-    if "lam" in given and "lam2" in numeric_fields(penalty):
-        raise InputError(f"{type(penalty).__name__} has two sizes. Give lam1 and lam2, not lam.")
+    fields = numeric_fields(penalty)
+    sizes: list[str] = [name for name in ("lam1", "lam2") if name in fields]
+    single = given.pop("lam") if "lam" in given and "lam" not in fields else None
     penalty = varied(penalty, **given) if given else penalty
 
     data, components = _scores(curves, groups, basis, n_basis, n_components, period, scale)
@@ -92,13 +95,17 @@ def estimate(
         problem = FuDGE(data, penalty, ridge, symmetric=symmetric, groups=groups)
     else:
         problem = JFGL(data, penalty, weights, groups=groups)
-    sizes: list[str] = [name for name in ("lam1", "lam2") if name in numeric_fields(penalty)]
-    free = [n for n in sizes[: len(problem._weights)] or [problem._swept()] if n not in given]
+    main = problem._swept()
+    free = [name for name in sizes[: len(problem._weights)] or [main] if name not in given]
+    if len(free) == 2 and (n_edges is not None or single is not None):
+        free = [main]  # one number can settle one size only
+        if main == "lam2":
+            problem = problem.with_penalty(lam1=_SPARSITY * problem._saturation("lam1"))
+    if single is not None:
+        if not free:
+            raise InputError(f"With {listing(given)} given, nothing is left for lam.")
+        problem = problem.with_penalty(**{free.pop(): single})
     if free:
-        if n_edges is not None and len(free) == 2:
-            free = [problem._swept()]
-            if free == ["lam2"]:
-                problem = problem.with_penalty(lam1=_SPARSITY * problem._saturation("lam1"))
         fit = choose.select(
             problem,
             select,
@@ -113,7 +120,7 @@ def estimate(
     elif n_edges is None and select is None:
         fit = problem.solve()
     else:
-        raise InputError(f"With {listing(given)} given, nothing is left for n_edges or select.")
+        raise InputError("With the penalty's size given, nothing is left for n_edges or select.")
     settings = {"method": method, "scale": scale}
     notes = []
     if components is not None:

@@ -18,6 +18,7 @@ from .problems.base import Problem
 from .problems.bridge import regulariser
 from .problems.fit import Fit
 from .problems.fudge import FuDGE
+from .problems.reference import conic_point
 from .solvers.blocks import all_pairs, norms
 
 _SOLVE_TOL = 1e-9
@@ -195,7 +196,7 @@ def _test_points(shape: tuple[int, int, int], rng: np.random.Generator) -> Array
 def _agreement(problem: Problem, fit: Fit, solver: str, tol: float) -> Iterator[Check]:
     n_nodes, _ = problem._moments.shape
     try:
-        point, _, objective = problem._conic_point(problem._penalty, solver)
+        point, _, objective = conic_point(problem, problem._penalty, solver)
     except ArithmeticError:
         yield Check(f"{solver} finds a solution", 1, 0)
         return

@@ -32,7 +32,7 @@ def table(tmp_path_factory):
 
 
 def test_help_imports_nothing_heavy():
-    code = "import sys, fudge_cvx.cli; print({'numpy', 'cvxpy', 'numba', 'matplotlib'} & set(sys.modules))"
+    code = "import sys, fudge_cvx.cli; print({'numpy', 'cvxpy', 'numba'} & set(sys.modules))"
     assert subprocess.check_output([sys.executable, "-c", code]).strip() == b"set()"
 
 

@@ -45,7 +45,11 @@ def test_each_joint_method_takes_its_sizes_or_a_number_of_edges(simulation, meth
     assert (
         gap(fit.precision, fc.JFGL(fc.fpca_scores(curves, **FIXED), penalty).solve().precision) == 0
     )
-    assert len(fc.estimate(curves, method, n_edges=2, **FIXED).edges) == 2
+    two = fc.estimate(curves, method, n_edges=2, **FIXED)
+    lam = two.penalty.lam2 or two.penalty.lam1
+    assert (
+        len(two.edges) == 2 and fc.estimate(curves, method, lam=lam, **FIXED).penalty == two.penalty
+    )
 
 
 def test_a_third_group_that_is_not_picked_has_no_influence(simulation):
@@ -115,7 +119,7 @@ def test_an_edges_surface_integrates_to_its_block(fit):
         ({"lam": 1, "n_edges": 3}, "nothing is left"),
         ({"n_edges": 3, "select": "cv"}, "not both"),
         ({"select": "bic"}, "rule for FuDGE"),
-        ({"method": "ffgl", "lam": 1}, "lam1 and lam2"),
+        ({"method": "ffgl", "lam": 1, "lam1": 1, "lam2": 1}, "nothing is left"),
         ({"method": "ffgl", "ridge": 1}, "fudge"),
         ({"lam1": 1}, "no field"),
         ({"method": "lasso"}, "method"),

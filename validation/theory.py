@@ -32,7 +32,7 @@ def signal(delta: np.ndarray, edges: Edges) -> tuple[float, float, float]:
 
 @dataclass(frozen=True)
 class Guarantee:
-    """Theorem 1: if it ``holds``, FuDGE at ``lam`` finds the graph for any of the ``thresholds``."""
+    """Theorem 1: if it ``holds``, FuDGE at ``lam`` finds the graph between the ``thresholds``."""
 
     lam: float
     gamma: float
@@ -61,7 +61,7 @@ def theorem_1(x: np.ndarray, y: np.ndarray, size: int, edges: Edges, error: floa
 
 
 def example_1(alpha: float, beta: float, size: int) -> tuple[np.ndarray, np.ndarray]:
-    """Comparable: variances k^−α, and Y's exceed X's by k^−β. Each ‖Δ‖ term is of order k^−(β−2α)."""
+    """Comparable: variances k^−α, and Y's exceed X's by k^−β. Δ's terms are of order k^−(β−2α)."""
     k = np.arange(1.0, size + 1)
     return _chain(k**-alpha), _chain(k**-alpha + k**-beta)
 

@@ -25,6 +25,7 @@ class Pairs:
 
     @property
     def off_diagonal(self) -> Array:
+        """Whether each block joins two different nodes."""
         return self.row != self.col
 
     def off_diagonal_entries(self, n_entries: int) -> Array:

@@ -86,7 +86,9 @@ def _draw_nodes(ax: Axes, nodes: list[Any], places: Array, linked: set[Any], rou
     for node, (x, y), on in zip(nodes, places, active):
         style: dict[str, Any] = {"fontsize": 8 if len(nodes) <= 70 else 6, "zorder": 4}
         style |= {"color": "black", "weight": "bold"} if on else {"color": GREY}
-        if round_ and (on or len(nodes) <= 130):
+        if round_ and len(nodes) <= 30 and len(str(node)) <= 4:
+            ax.text(1.13 * x, 1.11 * y, plain(node), ha="center", va="center", **style)
+        elif round_ and (on or len(nodes) <= 130):
             angle, side = np.degrees(np.arctan2(y, x)) + 180 * (x < 0), "right" if x < 0 else "left"
             style |= {"rotation": angle, "rotation_mode": "anchor", "ha": side, "va": "center"}
             ax.text(1.05 * x, 1.05 * y, plain(node), **style)

@@ -18,13 +18,11 @@ from ..errors import ConvergenceWarning, InputError, UnboundedError, warn
 from ..penalties.base import Penalty, has_prox
 from ..solvers.blocks import Blocks, Regulariser, Solution, all_pairs, to_blocks, to_matrices
 from ..solvers.paper import MatrixProx
+from . import grids, reference
 from .bridge import main_field, penalty_value, regulariser, varied
 from .fit import Fit
 from .moments import Moments
 from .path import Path
-
-# What a conic solver's "optimal" is held to. Interior points seldom get closer to a kink.
-_CONIC_TOL = 1e-4
 
 
 class Problem(ABC):
@@ -113,7 +111,7 @@ class Problem(ABC):
                 raise InputError(f"{name} must be a non-empty sequence of numbers.")
         else:
             name = over or self._swept()
-            values, floor = self._default_grid(name, integer("n_values", n_values, 2))
+            values, floor = grids.default_grid(self, name, integer("n_values", n_values, 2))
         penalties = [
             varied(self._given or self._default_penalty, **{name: float(v)}) for v in values
         ]
@@ -175,8 +173,12 @@ class Problem(ABC):
     def _loss_value(self, blocks: Blocks) -> float: ...
 
     @abstractmethod
-    def _held_out_loss(self, fit: Fit, factors: tuple[Array, ...]) -> float:
-        """The loss of a fit on other covariances."""
+    def _held_out_loss(self, blocks: Blocks, factors: tuple[Array, ...]) -> float:
+        """The loss on other covariances."""
+
+    @abstractmethod
+    def _refit(self, pattern: Blocks) -> Blocks | None:
+        """The unpenalised solution with the pattern's zeros and ties, if one is soon found."""
 
     @abstractmethod
     def _residual(self, blocks: Blocks, penalty: Penalty) -> float: ...
@@ -208,6 +210,9 @@ class Problem(ABC):
 
     def _swept(self) -> str:
         return main_field(self._penalty)
+
+    def _saturation(self, name: str) -> float:
+        return grids.saturation(self, name)
 
     def _floor(self, name: str) -> float:
         return 0.0
@@ -289,10 +294,12 @@ class Problem(ABC):
             if solver == "tuned":
                 solution, warm = self._tuned(penalty, warm, tol, max_iter or self._max_iter)
             elif solver == "paper":
-                solution = self._solve_as_paper(penalty, warm, tol, max_iter or 10 * self._max_iter)
+                solution = reference.solve_as_paper(
+                    self, penalty, warm, tol, max_iter or 10 * self._max_iter
+                )
                 warm = solution.blocks
             else:
-                solution = self._solve_conic(penalty, solver, tol, max_iter)
+                solution = reference.solve_conic(self, penalty, solver, tol, max_iter)
             if not solution.converged:
                 self._require_solution(penalty, solution.blocks)
             yield Fit(
@@ -331,104 +338,6 @@ class Problem(ABC):
                 f"take hours. {way}, or raise max_size."
             )
 
-    def _solve_as_paper(
-        self, penalty: Penalty, warm: Blocks | None, tol: float, max_iter: int
-    ) -> Solution:
-        self._require_solution(penalty)
-        due = 10
-        for n_iter, matrices in enumerate(self._paper(penalty, warm), start=1):
-            if n_iter >= min(due, max_iter):
-                due += max(10, n_iter // 20)
-                blocks = Blocks.from_dense(matrices, self._moments.shape[1]).nonzero()
-                residual = self._residual(blocks, penalty)
-                converged = residual <= tol and self._certain(blocks, penalty)
-                if converged or n_iter >= max_iter:
-                    break
-        return Solution(blocks, residual, n_iter, converged)
-
-    def _conic_point(
-        self, penalty: Penalty, solver: str, max_iter: int | None = None
-    ) -> tuple[Blocks, int, float]:
-        """CVXPY's own point, iteration count and objective. No prox has touched them."""
-        from . import conic
-
-        n_nodes, size = self._moments.shape
-        unit = 1 / self._moments.typical_variance
-        matrices, loss, constraints = self._declare(unit)
-        blocks = [conic.as_blocks(matrix, size) for matrix in matrices]
-        objective = loss + conic.penalty_term(penalty, blocks, conic.every_pair(n_nodes), unit)
-        scale = float(self._weights.mean())
-        problem = conic.cp.Problem(conic.cp.Minimize(objective / scale), constraints)
-        status = conic.run(problem, solver, max_iter)
-        if status.startswith("unbounded"):
-            raise UnboundedError(f"CVXPY finds the problem unbounded with {penalty!r}.")
-        if matrices[0].value is None:
-            raise ArithmeticError(f"{solver} failed ({status}). Try another solver.")
-        point = Blocks.from_dense(unit * np.stack([matrix.value for matrix in matrices]), size)
-        return (
-            self._working(point),
-            problem.solver_stats.num_iters or 0,
-            scale * float(problem.solution.opt_val),
-        )
-
-    def _solve_conic(
-        self, penalty: Penalty, solver: str, tol: float, max_iter: int | None
-    ) -> Solution:
-        self._require_solution(penalty)
-        point, n_iter, _ = self._conic_point(penalty, solver, max_iter)
-        noise = 1e-7 * max(np.abs(point.values).max(), 1 / self._moments.typical_variance)
-        blocks = _snapped(point, noise)
-        # Conic solvers return no exact zeros or ties. A prox step finds them, and cannot raise
-        # the objective unless the prox is wrong, in which case it is not trusted.
-        if has_prox(penalty):
-            stepped, before = (
-                self._prox_step(point, penalty).nonzero(),
-                self._objective(blocks, penalty),
-            )
-            if self._objective(stepped, penalty) <= before + 1e-9 * abs(before):
-                blocks = stepped
-        residual = self._residual(blocks, penalty)
-        converged = residual <= max(tol, _CONIC_TOL) and self._certain(blocks, penalty)
-        return Solution(blocks, residual, n_iter, converged)
-
-    def _default_grid(self, name: str, n_values: int) -> tuple[Array, float | None]:
-        top = self.lambda_max if name == self._swept() else self._saturation(name)
-        floor = self._floor(name)
-        if floor >= top:
-            return np.array([top]), floor
-        bottom = max(min(1.1 * floor, (top + floor) / 2), top / 50)
-        return np.geomspace(top, bottom, n_values), floor
-
-    def _saturation(self, name: str) -> float:
-        """Raise the field until its solution also solves twice that; bisect on the residual."""
-
-        def at(value: float) -> Penalty:
-            return varied(self._penalty, **{name: value})
-
-        high = self._force
-        for _ in range(30):
-            try:
-                fit = next(self._walk([at(high)], tol=1e-7))
-                blocks, slack = self._working(fit._blocks), 3 * fit.kkt_residual + 1e-8
-                if self._residual(blocks, at(2 * high)) <= slack:
-                    break
-            except UnboundedError:
-                pass
-            high *= 4
-        else:
-            raise InputError(
-                f"The solution changes with {name} for ever. Give its values yourself."
-            )
-        low = 0.0
-        for _ in range(40):
-            middle = (low + high) / 2
-            if high - low <= 1e-5 * high:
-                break
-            low, high = (
-                (low, middle) if self._residual(blocks, at(middle)) <= slack else (middle, high)
-            )
-        return high * (1 + 1e-5) if low else 0.0
-
     def _as_blocks(self, candidate: Any) -> Blocks:
         labels, (_, size) = self._moments.labels, self._moments.shape
         if isinstance(candidate, Fit):
@@ -448,11 +357,3 @@ class Problem(ABC):
                 f"Expected {count} finite {width} × {width} matrices, not {values.shape}."
             )
         return self._working(Blocks.from_dense(values.reshape(count, width, width), size).nonzero())
-
-
-def _snapped(blocks: Blocks, noise: float) -> Blocks:
-    values = np.where(np.abs(blocks.values) > noise, blocks.values, 0.0)
-    for q in range(len(values)):
-        for earlier in values[:q]:
-            values[q] = np.where(np.abs(values[q] - earlier) <= noise, earlier, values[q])
-    return blocks._replace(values=values).nonzero()

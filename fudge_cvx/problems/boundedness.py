@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from .._display import brief
 from .._memory import require_memory
 from .._types import Array, Indices
 from ..errors import ConvergenceWarning, InputError, UnboundedError, warn
@@ -39,7 +40,7 @@ class Watch:
         else:
             unbounded = not _is_bounded(self._among_strongest(iterate))
         if unbounded:
-            raise UnboundedError(f"FuDGE has no solution with {self._penalty!r}.")
+            raise UnboundedError(f"FuDGE has no solution with {brief(self._penalty)}.")
 
     def _among_strongest(self, iterate: Blocks) -> Iterator[tuple[float, float]]:
         """A ray on some of the nodes is a ray of the whole problem."""

@@ -10,7 +10,7 @@ import pandas as pd
 import xarray as xr
 
 from .._checks import listing, number, quoted
-from .._display import Summarised
+from .._display import Summarised, brief
 from .._memory import require_memory
 from .._types import Array
 from ..data.covariance import label_matrices
@@ -190,7 +190,7 @@ class Fit(Summarised):
         sizes = zip(self.groups, self._labels.n_samples)
         state = "converged" if self.converged else "NOT CONVERGED"
         return [
-            f"{self.problem} fit with {self.penalty!r}: {len(edges)} edges",
+            f"{self.problem} fit with {brief(self.penalty)}: {len(edges)} edges",
             f"{n_nodes} nodes × {size} components; "
             + ", ".join(f"{quoted(g)} (n = {n})" for g, n in sizes),
             f"Objective {self.objective:.6g}, residual {self.kkt_residual:.1e}, {state}",

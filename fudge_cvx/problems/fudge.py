@@ -8,6 +8,7 @@ import numpy as np
 
 from .._checks import listing, number
 from .._memory import require_memory
+from .._threads import one_thread
 from .._types import Array
 from ..errors import InputError, UnboundedError
 from ..penalties.base import Penalty
@@ -118,9 +119,10 @@ class FuDGE(Problem):
             require_memory(120 * width**2, "A penalty that is not separable", "Use fewer nodes.")
         watch = boundedness.Watch(self, penalty)
         start, unit = warm or self._loss.at_zero, self._unit(penalty)
-        return working_set.solve(
-            self._loss, self._regulariser(penalty), start, unit, tol, max_iter, watch
-        )
+        with one_thread(self._loss.fits_one_strip):
+            return working_set.solve(
+                self._loss, self._regulariser(penalty), start, unit, tol, max_iter, watch
+            )
 
     def _paper(self, penalty: Penalty, warm: Blocks | None) -> Iterator[Array]:
         s_x, s_y = self._moments.covariances()
@@ -134,8 +136,15 @@ class FuDGE(Problem):
     def _loss_value(self, blocks: Blocks) -> float:
         return self._loss.value(blocks)
 
-    def _held_out_loss(self, fit: Fit, factors: tuple[Array, ...]) -> float:
-        return Quadratic(factors[0], factors[1], 0.0, False).value(fit._blocks)
+    def _held_out_loss(self, blocks: Blocks, factors: tuple[Array, ...]) -> float:
+        return Quadratic(factors[0], factors[1], 0.0, False).value(blocks)
+
+    def _refit(self, pattern: Blocks) -> Blocks | None:
+        if not len(pattern.rows):
+            return pattern
+        free, tol = self._regulariser(GroupLasso(0.0)), 1e-4 * self._force
+        values, distance, _ = working_set.solve_on(pattern, self._loss, free, tol, 250)
+        return pattern._replace(values=values) if distance <= tol else None
 
     def _residual(self, blocks: Blocks, penalty: Penalty) -> float:
         gradient = Gradient(self._loss, blocks) if len(blocks.rows) else self._loss.at_zero

@@ -13,7 +13,7 @@ from ..errors import InputError, UnboundedError
 from ..penalties.base import Penalty
 from ..penalties.joint import FFGL, FFGL2, FGL
 from ..solvers import joint, paper
-from ..solvers.blocks import Blocks, Solution, tile_norms
+from ..solvers.blocks import Blocks, Solution, onto_pattern, tile_norms
 from .base import Problem
 from .bridge import main_field
 from .existence import flat_direction
@@ -139,11 +139,18 @@ class JFGL(Problem):
     def _loss_value(self, blocks: Blocks) -> float:
         return joint.value(self._loss, blocks)
 
-    def _held_out_loss(self, fit: Fit, factors: tuple[Array, ...]) -> float:
+    def _held_out_loss(self, blocks: Blocks, factors: tuple[Array, ...]) -> float:
         sizes = self._moments.labels.n_samples
         return joint.value(
-            joint.JointLoss(factors, sizes / sizes.sum(), self._loss.present), fit._blocks
+            joint.JointLoss(factors, sizes / sizes.sum(), self._loss.present), blocks
         )
+
+    def _refit(self, pattern: Blocks) -> Blocks | None:
+        pattern = self._working(pattern)
+        solution = joint.solve(
+            self._loss, onto_pattern(pattern, self._moments.shape[0]), pattern, 1e-3, 100
+        )
+        return solution.blocks if solution.converged else None
 
     def _residual(self, blocks: Blocks, penalty: Penalty) -> float:
         outcomes = joint.assess(self._loss, self._regulariser(penalty), blocks)

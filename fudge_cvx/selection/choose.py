@@ -50,7 +50,7 @@ def select(
 
     Args:
         problem: A `FuDGE` or `JFGL` with any penalty, whose own size is ignored.
-        rule: "cv" for K-fold cross-validation; "scv" for the paper's selective one (FuDGE);
+        rule: "cv" for K-fold cross-validation; "scv" for the paper's selective one;
             "aic", "bic" or "ebic" (JFGL). The default, "auto", cross-validates, reports no edges
             unless a permutation test finds a difference, and drops the faintest edges.
         n_edges: Instead of a rule: this many edges, or the closest number, with a warning.
@@ -68,14 +68,14 @@ def select(
             raise InputError("Give either n_edges or a selection rule, not both.")
         return _by_edge_count(problem, names[0], integer("n_edges", n_edges, 0))
     rule = "auto" if rule is None else rule
-    own = ["scv"] if isinstance(problem, FuDGE) else ["aic", "bic", "ebic"]
-    choice(f"The selection rule for {problem._name}", rule, ["auto", "cv", *own])
+    own = [] if isinstance(problem, FuDGE) else ["aic", "bic", "ebic"]
+    choice(f"The selection rule for {problem._name}", rule, ["auto", "cv", "scv", *own])
     if rule in ("aic", "bic", "ebic"):
         criterion = criteria.information(problem, rule, n_jobs, progress)
     else:
         samples = Samples.of(problem._data, problem._moments.labels, cluster)
         folds = samples.folds(n_folds, generator(seed))
-        if rule == "scv" and isinstance(problem, FuDGE):
+        if rule == "scv":
             criterion = criteria.selective_cross_validation(
                 problem, samples, folds, n_jobs, progress
             )

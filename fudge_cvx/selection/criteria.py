@@ -2,19 +2,15 @@
 
 import contextlib
 from collections.abc import Callable, Sequence
-from dataclasses import replace
 
 import numpy as np
 
 from .._types import Array
 from ..errors import UnboundedError
 from ..penalties.base import Penalty, has_prox
-from ..penalties.group import GroupLasso
 from ..problems.base import Problem
 from ..problems.fit import Fit
-from ..problems.fudge import FuDGE
 from ..problems.moments import factor_of
-from ..solvers.working_set import solve_on
 from .parallel import run_all
 from .samples import Samples
 
@@ -44,15 +40,20 @@ def cross_validation(
 
 
 def selective_cross_validation(
-    problem: FuDGE, samples: Samples, folds: list[Array], n_jobs: int | None, progress: bool | None
+    problem: Problem,
+    samples: Samples,
+    folds: list[Array],
+    n_jobs: int | None,
+    progress: bool | None,
 ) -> Criterion:
-    """The paper's rule: each fold refits the whole data's pattern of blocks, with no penalty."""
+    """The paper's rule: each fold refits the whole data's zeros and ties, with no penalty."""
     splits = [_split(problem, samples, held) for held in folds]
 
     def criterion(runs: Sequence[Sequence[Penalty]]) -> Array:
-        patterns = [fit for run in runs for fit in _solved(problem, run)]
-        tasks = [(train, test, patterns) for train, test in splits]
-        return np.array(run_all(_refitted, tasks, "Selective cross-validation", n_jobs, progress)).T
+        patterns = run_all(_solved, [(problem, run) for run in runs], "Patterns", n_jobs, progress)
+        tasks = [(train, test, run) for train, test in splits for run in patterns]
+        losses = run_all(_refitted, tasks, "Selective cross-validation", n_jobs, progress)
+        return np.concatenate(losses).reshape(len(splits), -1).T
 
     return criterion
 
@@ -96,22 +97,18 @@ def _solved(problem: Problem, run: Sequence[Penalty]) -> list[Fit | None]:
 
 def _held_out(train: Problem, test: tuple[Array, ...], run: Sequence[Penalty]) -> list[float]:
     return [
-        np.inf if fit is None else train._held_out_loss(fit, test) for fit in _solved(train, run)
+        np.inf if fit is None else train._held_out_loss(fit._blocks, test)
+        for fit in _solved(train, run)
     ]
 
 
-def _refitted(train: FuDGE, test: tuple[Array, ...], patterns: list[Fit | None]) -> list[float]:
-    free, tol = train._regulariser(GroupLasso(0.0)), 1e-5 * train._force
-    losses = []
-    for fit in patterns:
-        if fit is not None and len(fit._blocks.rows):
-            values, distance, _ = solve_on(fit._blocks, train._loss, free, tol, _MAX_ITER)
-            fit = (
-                replace(fit, _blocks=fit._blocks._replace(values=values))
-                if distance <= tol
-                else None
-            )
-        losses.append(np.inf if fit is None else train._held_out_loss(fit, test))
+def _refitted(train: Problem, test: tuple[Array, ...], patterns: list[Fit | None]) -> list[float]:
+    """Patterns grow along a run, so the first whose refit runs away ends it."""
+    losses = [np.inf] * len(patterns)
+    for index, fit in enumerate(patterns):
+        if fit is None or (blocks := train._refit(fit._blocks)) is None:
+            break
+        losses[index] = train._held_out_loss(blocks, test)
     return losses
 
 
@@ -120,7 +117,7 @@ def _priced(problem: Problem, run: Sequence[Penalty], price: float) -> list[floa
     return [
         np.inf
         if fit is None
-        else total * problem._held_out_loss(fit, factors) + price * _n_parameters(fit)
+        else total * problem._held_out_loss(fit._blocks, factors) + price * _n_parameters(fit)
         for fit in _solved(problem, run)
     ]
 

@@ -1,14 +1,13 @@
 """Independent tasks through joblib, with the same results for any number of workers."""
 
 from collections.abc import Callable, Sequence
-from functools import cache
 from numbers import Integral
 from typing import Any, TypeVar
 
 from joblib import Parallel, delayed
-from threadpoolctl import ThreadpoolController
 
 from .._progress import track
+from .._threads import one_thread
 from ..errors import InputError
 
 Result = TypeVar("Result")
@@ -35,11 +34,5 @@ def run_all(
 
 
 def _on_one_thread(function: Callable[..., Result], task: tuple[Any, ...]) -> Result:
-    # BLAS rounds differently on different numbers of threads, and would fight the other workers.
-    with _controller().limit(limits=1):
+    with one_thread():
         return function(*task)
-
-
-@cache
-def _controller() -> ThreadpoolController:
-    return ThreadpoolController()

@@ -92,6 +92,19 @@ class Solution(NamedTuple):
     converged: bool
 
 
+def onto_pattern(pattern: Blocks, n_nodes: int) -> Regulariser:
+    """No penalty, but entries that are zero, or tied across groups, in ``pattern`` must stay so."""
+    keys = pattern.rows * n_nodes + pattern.cols
+
+    def project(values: Array, step: Array, rows: Indices, cols: Indices) -> Array:
+        place = np.minimum(keys.searchsorted(rows * n_nodes + cols), len(keys) - 1)
+        model = pattern.values[:, place] * (keys[place] == rows * n_nodes + cols)[:, None]
+        tied = model[:, None] == model
+        return (tied * values).sum(axis=1) / tied.sum(axis=1) * (model != 0)
+
+    return Regulariser(project)
+
+
 def all_pairs(n_nodes: int) -> tuple[Indices, Indices]:
     return np.divmod(np.arange(n_nodes * n_nodes), n_nodes)
 

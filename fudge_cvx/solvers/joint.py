@@ -8,6 +8,7 @@ from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components
 
 from .._memory import require_memory
+from .._threads import one_thread
 from .._types import Array, Indices
 from .admm import admm
 from .blocks import Blocks, Regulariser, Solution, node_columns, norms, to_blocks
@@ -62,9 +63,10 @@ def solve(
     residual, n_iter, converged = 0.0, 0, True
     for nodes in _batches(_components(loss, penalty), loss.present.shape[1]):
         problem = loss.on(nodes, penalty)
-        outcome = spectral_gradient(problem, problem.start(warm), tol, max_iter)
-        if not outcome.converged:
-            outcome = admm(problem, outcome, tol, max_iter)
+        with one_thread(problem.width <= 1000):
+            outcome = spectral_gradient(problem, problem.start(warm), tol, max_iter)
+            if not outcome.converged:
+                outcome = admm(problem, outcome, tol, max_iter)
         if outcome.converged:  # the methods' own subgradients need not be the smallest
             smallest = float(norms(problem.subgradient(outcome.point)).max())
             outcome = outcome._replace(residual=min(outcome.residual, smallest))

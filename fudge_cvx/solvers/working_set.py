@@ -32,9 +32,12 @@ def solve(
     rows, cols, outside = _entering(gradient, penalty)
     while True:
         work = gradient.at.including(rows, cols, loss.n_nodes)
+        # While many blocks are still waiting for room, an exact solve would be wasted.
+        crowded = len(rows) >= max(2 * loss.n_nodes, len(gradient.at.rows))
+        goal = max(target, outside / 30) if crowded and penalty.separable else target
         if len(work.rows):
             budget = min(_ROUND + n_iter // 2, max_iter - n_iter)
-            values, inside, used = solve_on(work, loss, penalty, target, budget)
+            values, inside, used = solve_on(work, loss, penalty, goal, budget)
             n_iter += used
             gradient = Gradient(loss, work._replace(values=values).nonzero())
             rows, cols, outside = _entering(gradient, penalty)
@@ -43,9 +46,9 @@ def solve(
         distance = max(inside, outside)
         if distance <= target or n_iter >= max_iter:
             return Solution(gradient.at, distance / unit, n_iter, distance <= target), gradient
-        if inside > max(target, min(earlier / 10, 1e-3 * unit)):
+        if inside > max(goal, min(earlier / 10, 1e-3 * unit)):
             on_stall(gradient.at)
-        earlier = inside if inside > target else np.inf
+        earlier = inside if inside > goal else np.inf
 
 
 def distance_from_optimal(gradient: Gradient, penalty: Regulariser) -> float:

@@ -64,9 +64,10 @@ def test_the_objective_is_the_defined_one():
 
 
 def test_with_three_groups_an_edge_is_where_any_two_differ():
-    fit = fc.JFGL(small_scores(n_groups=3), fc.FFGL(3, 12)).solve()
+    groups = draws()
+    fit = fc.JFGL({"a": groups["a"], "b": groups["a"], "c": groups["b"]}, fc.FFGL(8, 5)).solve()
     each = [pairs(fit.differential_graph(*two)) for two in ("ab", "ac", "bc")]
-    assert each[0] != each[1] and pairs(fit.edges) == set.union(*each)
+    assert set() == each[0] != each[1] == each[2] == pairs(fit.edges)
 
 
 @pytest.mark.parametrize(("penalty", "swept"), [(fc.FFGL(8), "lam2"), (fc.GGL(0, 2), "lam1")])

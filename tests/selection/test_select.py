@@ -44,7 +44,7 @@ def test_every_rule_finds_a_clear_edge_with_any_penalty(rule, penalty):
     assert pairs(fit.edges[:1]) == CHANGED and fit.selection.attrs["rule"] == rule
 
 
-@pytest.mark.parametrize("rule", ["auto", "cv", "aic", "bic", "ebic"])
+@pytest.mark.parametrize("rule", ["auto", "cv", "scv", "aic", "bic", "ebic"])
 def test_the_joint_rules_search_both_sizes(rule):
     fit = fc.select(fc.JFGL(small_scores(150), fc.FFGL(1, 1)), rule)
     loss = fit.selection["loss"]
@@ -53,6 +53,17 @@ def test_the_joint_rules_search_both_sizes(rule):
         and loss.sel(lam1=fit.penalty.lam1, lam2=fit.penalty.lam2) == loss.min()
     )
     assert pairs(fit.edges[:1]) == CHANGED
+
+
+def test_a_joint_refit_keeps_its_pattern_and_matches_the_covariance_on_it():
+    problem = fc.JFGL(draws(), fc.FFGL(12, 6))
+    fit = problem.solve()
+    pattern, refit = matrix(fit.precision), problem._refit(fit._blocks).dense(5)
+    tied = pattern[0] == pattern[1]
+    assert ((refit == 0) == (pattern == 0)).all() and ((refit[0] == refit[1]) == tied).all()
+    slope = np.array([40, 43])[:, None, None] * (covariances(draws()) - np.linalg.inv(refit))
+    assert 0 < tied[pattern[0] != 0].mean() < 1
+    assert np.abs(np.where(tied, slope.mean(axis=0), slope)[pattern != 0]).max() < 0.1
 
 
 def test_bic_is_the_defined_one():

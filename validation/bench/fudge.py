@@ -1,6 +1,7 @@
 """FuDGE's tuned solver beside dense FISTA, a user's penalty, Algorithm 1 and CVXPY."""
 
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -79,7 +80,7 @@ def against_references(run: Run) -> None:
         for solver in ("tuned", "paper", "scs", "clarabel")[: 4 if p <= 30 else 2]:
             seconds, fit = timed(
                 lambda: fc.FuDGE(scores, fc.GroupLasso(lam)).solve(solver, tol=TOL)
-            )  # noqa: B023
+            )
             row[solver] = (
                 f"{seconds:.3g} s ({worst_residual(scores, [fit.delta.values], [lam]):.0e})"
             )

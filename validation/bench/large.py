@@ -42,7 +42,7 @@ def fudge_solve(p: int) -> dict:
         "problem": "FuDGE",
         "p": p,
         "seconds": seconds,
-        "outcome": f"{seconds / scan:.1f} scans' time; {found} of 10 planted among {len(fit.edges)} edges",
+        "outcome": f"{seconds / scan:.1f} scans; {len(fit.edges)} edges, {found} planted",
     }
 
 

@@ -49,6 +49,7 @@ def run(run: Run) -> None:
         fc.plot.graph(fit, "scalp", ax=ax).set_title(f"{name.capitalize()}: {len(fit.edges)} edges")
     verdict = "a significant" if test.p_value <= 0.05 else "no significant"
     figure.supxlabel(
-        f"{n_subjects} subjects (the paper had 122). Permuted by subject, they show {verdict} difference: p = {test.p_value:.2f}."
+        f"{n_subjects} subjects (the paper had 122). "
+        f"Permuted by subject, they show {verdict} difference: p = {test.p_value:.2f}."
     )
     run.figure("eeg", figure)

@@ -53,7 +53,7 @@ def joint(model: int, p: int, seed: int, method: str) -> Rows:
     simulation = draw(model, p, seed)
     scores = fc.fpca_scores(simulation.curves)
     if method in ("GFGL", "separate"):
-        # These tie nothing, so pairs are ranked by the size of the difference, at the best of four λ.
+        # These tie nothing, so pairs are ranked by their difference, at the best of four λ.
         top = fc.JFGL(scores, fc.GFGL(0)).lambda_max
         penalties = [
             fc.GFGL(lam / 2, lam / 2) if method == "GFGL" else fc.GFGL(lam)
