@@ -39,7 +39,7 @@ def saturation(problem: "Problem", name: str) -> float:
             pass
         high *= 4
     else:
-        raise InputError(f"The solution changes with {name} for ever. Give its values yourproblem.")
+        raise InputError(f"The solution changes with {name} for ever. Give its values yourself.")
     low = 0.0
     for _ in range(40):
         middle = (low + high) / 2

@@ -16,7 +16,7 @@ from ..problems.fudge import FuDGE
 from . import criteria
 from .edge_count import search_edges
 from .grid import search_line, search_plane
-from .permutation import permute_and_test
+from .permutation import screen
 from .samples import Samples
 
 _NAMES = {
@@ -27,9 +27,9 @@ _NAMES = {
     "ebic": "the lowest extended BIC",
 }
 # The default rule's constants. docs/selection.md says how they were set and how they fare.
-_GATE = 0.15
+_GATE = 0.1
 _RELAXATION = 0.9
-_PRUNING = 0.35
+_PRUNING = 0.4
 
 
 def select(
@@ -91,7 +91,7 @@ def select(
     best = {name: float(lowest[name]) for name in names}
     notes = [f"{_shown(best)}: {_NAMES.get(rule, _NAMES['cv'])}."]
     if rule == "auto" and len(samples.labels.groups) == 2:
-        p_value = permute_and_test(samples, 199, seed, n_jobs, progress).p_value
+        p_value = screen(samples, seed, n_jobs, progress)
         curve.attrs["p_value"] = p_value
         fit = _gated_and_pruned(problem, best, curve, p_value, notes)
     else:

@@ -87,28 +87,12 @@ def permutation_test(
         raise InputError(
             f"The test compares two groups, not {listing(labels.groups)}. Give groups=."
         )
-    return permute_and_test(
-        Samples.of(scores, labels, cluster), n_permutations, seed, n_jobs, progress
-    )
-
-
-def permute_and_test(
-    samples: Samples,
-    n_permutations: int,
-    seed: int | None,
-    n_jobs: int | None,
-    progress: bool | None,
-) -> PermutationTest:
-    samples.require(2, "a permutation test")
-    require_memory(32 * samples.values[0].size ** 2, "The permutation test", "Use fewer nodes.")
-    rng = generator(seed)
-    draws = np.array(
-        [samples.permuted(rng) for _ in range(integer("n_permutations", n_permutations))]
-    )
+    samples = Samples.of(scores, labels, cluster)
+    batches = _permutations(samples, n_permutations, seed)
     by_node = samples.values.swapaxes(0, 1)
     white = (by_node @ inverse_roots(by_node.mT @ by_node)).swapaxes(0, 1)
     views = np.stack([samples.values, white])
-    tasks = [(views, draws[start : start + _BATCH]) for start in range(0, len(draws), _BATCH)]
+    tasks = [(views, batch) for batch in batches]
     null = np.concatenate(run_all(_largest, tasks, "Permutations", n_jobs, progress))
     observed = np.stack([_differences(view, samples.group) for view in views])
     # Both views go on one scale: how far out they lie among all the maxima, the real ones too.
@@ -118,7 +102,7 @@ def permute_and_test(
     null = ((null - centre) / spread).max(axis=1)
     statistic = ((observed.T - centre) / spread).max(axis=2)
     statistic = np.maximum(statistic, statistic.T)
-    p_values, labels = _p_values(statistic, null), samples.labels
+    p_values = _p_values(statistic, null)
     return PermutationTest(
         float(p_values.min()),
         labels.square(p_values, "p_value"),
@@ -126,6 +110,29 @@ def permute_and_test(
         null,
         labels,
     )
+
+
+def screen(samples: Samples, seed: int | None, n_jobs: int | None, progress: bool | None) -> float:
+    """The p-value of the three largest pairs of S_Y − S_X: FuDGE's first three candidates.
+
+    Their sum has more power than the largest alone where several edges are weak.
+    """
+    tasks = [(samples.values, batch) for batch in _permutations(samples, 199, seed)]
+    null = np.concatenate(run_all(_leading_sums, tasks, "Permutations", n_jobs, progress))
+    return float(_p_values(_leading_sums(samples.values, samples.group[None]), null)[0])
+
+
+def _permutations(samples: Samples, count: int, seed: int | None) -> list[Array]:
+    samples.require(2, "a permutation test")
+    require_memory(32 * samples.values[0].size ** 2, "The permutation test", "Use fewer nodes.")
+    rng = generator(seed)
+    draws = np.array([samples.permuted(rng) for _ in range(integer("n_permutations", count))])
+    return [draws[start : start + _BATCH] for start in range(0, count, _BATCH)]
+
+
+def _leading_sums(values: Array, draws: Array) -> Array:
+    upper = np.triu_indices(values.shape[1], 1)
+    return np.array([np.sort(_differences(values, group)[upper])[-3:].sum() for group in draws])
 
 
 def _differences(values: Array, group: Indices) -> Array:

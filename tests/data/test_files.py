@@ -75,6 +75,9 @@ FORMS = {
     "padded": lambda t: csv(t).replace(",", " , "),
     "header case": lambda t: csv(t.rename(columns={"group": "Group", "time": " TIME"})),
     "row numbers": lambda t: csv(t, index=True),
+    "decomposed accent": lambda t: "Fre\u0301".join(
+        csv(t).rsplit("Fré", int(csv(t).count("Fré") > 1))
+    ),
     "trailing comma": lambda t: csv(t).replace("\n", ",\n"),
 }
 
@@ -125,6 +128,10 @@ def test_a_guessed_code_page_is_announced_and_can_be_overruled(tmp_path):
     with pytest.warns(fc.DataWarning, match="encoding="):
         assert_right(read(tmp_path, content), VALUES, nodes)
     assert_right(read(tmp_path, content, encoding="cp1251"), VALUES, nodes)
+
+
+def test_an_accent_stored_in_two_ways_is_one_label(tmp_path):
+    assert_right(read(tmp_path, "Fre\u0301".join(csv(long_table()).rsplit("Fré", 1))))
 
 
 def test_an_ambiguous_comma_is_asked_about(tmp_path):

@@ -70,6 +70,10 @@ def _path_row(scores: xr.DataArray, margin: float) -> dict:
     }
 
 
+def _solve(scores: xr.DataArray, lam: float, solver: str) -> fc.Fit:
+    return fc.FuDGE(scores, fc.GroupLasso(lam)).solve(solver, tol=TOL)
+
+
 def against_references(run: Run) -> None:
     """One solve at half of lambda_max. A blank is a size that CVXPY is not given."""
     rows = []
@@ -78,9 +82,7 @@ def against_references(run: Run) -> None:
         lam = fc.FuDGE(scores).lambda_max / 2
         row = {"pM": str(5 * p)}
         for solver in ("tuned", "paper", "scs", "clarabel")[: 4 if p <= 30 else 2]:
-            seconds, fit = timed(
-                lambda: fc.FuDGE(scores, fc.GroupLasso(lam)).solve(solver, tol=TOL)
-            )
+            seconds, fit = timed(partial(_solve, scores, lam, solver))
             row[solver] = (
                 f"{seconds:.3g} s ({worst_residual(scores, [fit.delta.values], [lam]):.0e})"
             )

@@ -9,7 +9,7 @@ import fudge_cvx as fc
 from ..models import draw, f1
 from ..runs import Rows, Run
 
-FIRST_SEED = 1000
+FIRST_SEED = 3000
 RULES = ["auto", "cv", "scv"]
 
 

@@ -1,6 +1,7 @@
 """A table's cells as labels or as numbers."""
 
 from typing import Any
+from unicodedata import normalize
 
 import numpy as np
 import pandas as pd
@@ -27,8 +28,10 @@ def factorise(column: pd.Series) -> tuple[Array, Array]:
     codes, distinct = pd.factorize(column)
     trimmed = [x.strip() if isinstance(x, str) else x for x in distinct]
     trimmed += [""] * int((codes < 0).any())  # a missing cell has the code −1
-    merged, labels = pd.factorize(np.array(trimmed, dtype=object))
-    return merged[codes], labels
+    # An accent can be stored in two ways that look the same.
+    keys = [normalize("NFC", x) if isinstance(x, str) else x for x in trimmed]
+    merged = pd.factorize(np.array(keys, dtype=object))[0]
+    return merged[codes], np.array(trimmed, dtype=object)[np.unique(merged, return_index=True)[1]]
 
 
 def blank(column: pd.Series) -> Array:
