@@ -17,3 +17,8 @@ def compiled(function: Function) -> Function:
         return cast(Function, numba.njit(cache=True, **_OPTIONS)(function))
     except RuntimeError:
         return cast(Function, numba.njit(**_OPTIONS)(function))
+
+
+def inlined(function: Function) -> Function:
+    """A helper so small that counting references to its arrays would cost more than its work."""
+    return cast(Function, numba.njit(inline="always", **_OPTIONS)(function))

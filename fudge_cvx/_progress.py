@@ -9,7 +9,7 @@ from typing import TypeVar
 Item = TypeVar("Item")
 
 
-def track(items: Iterable[Item], what: str, total: int, show: bool | None) -> Iterator[Item]:
+def track(items: Iterable[Item], what: str, total: int | None, show: bool | None) -> Iterator[Item]:
     """Yield the items. By default, a bar appears in a terminal or notebook after a second."""
     in_notebook = "ipykernel" in sys.modules and find_spec("ipywidgets") is not None
     if show is False or not (show or sys.stderr.isatty() or in_notebook):

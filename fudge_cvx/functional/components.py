@@ -134,8 +134,9 @@ def _labelled(curves: xr.DataArray, expansion: Expansion) -> xr.DataArray:
 
 def _like(array: xr.DataArray, values: Array) -> xr.DataArray:
     coords = {k: c.variable for k, c in array.coords.items() if c.dims in (("sample",), ("node",))}
-    scores = xr.DataArray(values, coords, DIMS, attrs=array.attrs)
-    return scores.assign_coords(component=np.arange(values.shape[2]))
+    return xr.DataArray(
+        values, {**coords, "component": range(values.shape[2])}, DIMS, attrs=array.attrs
+    )
 
 
 def _leading(covariances: Array, size: int) -> tuple[Array, Array]:

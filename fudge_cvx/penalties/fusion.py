@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from .._compile import compiled
+from .._compile import compiled, inlined
 from .._types import Array
 
 
@@ -89,7 +89,7 @@ def fuse_blocks(values: Array, sparsity: Array, fusion: Array, entrywise: bool) 
     return out
 
 
-@compiled
+@inlined
 def _primal(v: Array, dual: Array, first: Array, second: Array, sparsity: float, z: Array) -> None:
     _copy(v, z)
     for e in range(len(first)):
@@ -103,7 +103,7 @@ def _primal(v: Array, dual: Array, first: Array, second: Array, sparsity: float,
             z[q, m] *= kept
 
 
-@compiled
+@inlined
 def _ascend(
     dual: Array, z: Array, first: Array, second: Array, bound: float, entrywise: bool, out: Array
 ) -> None:
@@ -121,7 +121,7 @@ def _ascend(
                 out[e, m] *= kept
 
 
-@compiled
+@inlined
 def _snap(z: Array, tol: float) -> None:
     """Make exact the zeros and ties that hold to rounding."""
     for q in range(len(z)):
@@ -134,7 +134,7 @@ def _snap(z: Array, tol: float) -> None:
                     break
 
 
-@compiled
+@inlined
 def _length(matrix: Array, row: int) -> float:
     total = 0.0
     for m in range(matrix.shape[1]):
@@ -142,7 +142,7 @@ def _length(matrix: Array, row: int) -> float:
     return np.sqrt(total)
 
 
-@compiled
+@inlined
 def _copy(source: Array, target: Array) -> None:
     for i in range(len(source)):  # slice assignment would check for overlap on every call
         for m in range(source.shape[1]):

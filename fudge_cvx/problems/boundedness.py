@@ -7,6 +7,7 @@ import numpy as np
 
 from .._display import brief
 from .._memory import require_memory
+from .._progress import track
 from .._types import Array, Indices
 from ..errors import ConvergenceWarning, InputError, UnboundedError, warn
 from ..penalties.base import Pairs, Penalty, has_prox
@@ -72,7 +73,7 @@ def floor_of(problem: "FuDGE", penalty: Penalty) -> float:
 
     if _is_proportional(problem, at(problem._force), at(2 * problem._force)):
         lower = upper = np.inf
-        for lower, upper in _brackets(problem, at(problem._force)):
+        for lower, upper in track(_brackets(problem, at(problem._force)), "Floor", None, None):
             if upper <= lower * (1 + _PRECISION):
                 break
             if lower == 0 and upper < 1e-3:  # forbidden blocks leave no ray

@@ -66,7 +66,7 @@ def select(
     if n_edges is not None:
         if rule is not None:
             raise InputError("Give either n_edges or a selection rule, not both.")
-        return _by_edge_count(problem, names[0], integer("n_edges", n_edges, 0))
+        return _by_edge_count(problem, names[0], integer("n_edges", n_edges, 0), progress)
     rule = "auto" if rule is None else rule
     own = [] if isinstance(problem, FuDGE) else ["aic", "bic", "ebic"]
     choice(f"The selection rule for {problem._name}", rule, ["auto", "cv", "scv", *own])
@@ -113,8 +113,8 @@ def _fields(problem: Problem, over: str | Sequence[str] | None, only_one: bool) 
     return [problem._swept()]
 
 
-def _by_edge_count(problem: Problem, name: str, n_edges: int) -> Fit:
-    fits = search_edges(problem, name, n_edges)
+def _by_edge_count(problem: Problem, name: str, n_edges: int, progress: bool | None) -> Fit:
+    fits = search_edges(problem, name, n_edges, None, progress)
     (fit,) = problem._explained(iter(fits[:1]))
     counts = {getattr(f.penalty, name): len(f._edge_keys()) for f in fits}
     value = getattr(fit.penalty, name)

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 
+from .._progress import track
 from ..errors import UnboundedError
 from ..penalties.base import Penalty
 from ..problems.base import Problem
@@ -13,7 +14,9 @@ _DEEPEST = 1e-4  # of lambda_max
 _ABOVE_FLOOR = 1.02  # nearer than this, solutions are huge and slow to find
 
 
-def search_edges(problem: Problem, name: str, n_edges: int, tol: float | None = None) -> list[Fit]:
+def search_edges(
+    problem: Problem, name: str, n_edges: int, tol: float | None, progress: bool | None
+) -> list[Fit]:
     """Walk down until there are enough edges, then bisect. Returns every fit, the closest first."""
     penalty = problem.penalty or problem._default_penalty
     top = problem._saturation(name)
@@ -33,7 +36,9 @@ def search_edges(problem: Problem, name: str, n_edges: int, tol: float | None = 
     start = top
     while True:
         try:
-            for fit in problem._walk(next_penalties(start), tol=tol):
+            for fit in track(
+                problem._walk(next_penalties(start), tol=tol), "Edges", None, progress
+            ):
                 if not fit.converged and fits:
                     break
                 fits.append(fit)

@@ -96,4 +96,4 @@ def stability(
 
 def _edges_of(problem: Problem, samples: Samples, kept: Array, n_edges: int) -> Array:
     part = problem._on(problem._moments.resampled(samples.by_group(kept)), problem.penalty)
-    return search_edges(part, problem._swept(), n_edges, tol=1e-3)[0]._edge_keys()
+    return search_edges(part, problem._swept(), n_edges, 1e-3, False)[0]._edge_keys()

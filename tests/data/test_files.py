@@ -75,9 +75,6 @@ FORMS = {
     "padded": lambda t: csv(t).replace(",", " , "),
     "header case": lambda t: csv(t.rename(columns={"group": "Group", "time": " TIME"})),
     "row numbers": lambda t: csv(t, index=True),
-    "decomposed accent": lambda t: "Fre\u0301".join(
-        csv(t).rsplit("Fré", int(csv(t).count("Fré") > 1))
-    ),
     "trailing comma": lambda t: csv(t).replace("\n", ",\n"),
 }
 

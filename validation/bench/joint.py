@@ -18,7 +18,7 @@ from .fudge import model_scores
 from .timing import geometric_mean, timed
 
 PATH_TOL = 1e-6
-PAPER_STEPS = 500  # for each λ2; the baseline is cut off there
+PAPER_STEPS = 1200  # for each λ2; the baseline is cut off there
 
 
 def against_gglasso(run: Run) -> None:
@@ -98,10 +98,10 @@ def against_paper(run: Run) -> None:
 
 
 def _path_row(scores: xr.DataArray, kind: type) -> dict:
-    """λ1 at 0.3 of the value that empties the graphs; five λ2 down to a fifth of its own top."""
+    """λ1 at 0.3 of the value that empties the graphs; four λ2 down to a fifth of its own top."""
     penalty = kind(0.3 * fc.JFGL(scores, fc.GFGL(0)).lambda_max)
     top = fc.JFGL(scores, penalty).path(over="lam2", n_values=2, tol=1e-2).values[0]
-    values = top * np.geomspace(0.9, 0.2, 5)
+    values = top * np.geomspace(0.9, 0.2, 4)
     problem = fc.JFGL(scores, penalty)
     ours, path = timed(lambda: fc.JFGL(scores, penalty).path(lam2=values, tol=PATH_TOL))
     with warnings.catch_warnings(action="ignore", category=fc.ConvergenceWarning):
