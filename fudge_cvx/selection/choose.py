@@ -116,11 +116,15 @@ def _fields(problem: Problem, over: str | Sequence[str] | None, only_one: bool) 
 def _by_edge_count(problem: Problem, name: str, n_edges: int, progress: bool | None) -> Fit:
     fits = search_edges(problem, name, n_edges, None, progress)
     (fit,) = problem._explained(iter(fits[:1]))
-    counts = {getattr(f.penalty, name): len(f._edge_keys()) for f in fits}
+    counts = {
+        getattr(f.penalty, name): len(f._edge_keys()) for f in fits if f.converged or f is fit
+    }
     value = getattr(fit.penalty, name)
     if counts[value] != n_edges:
         why = "Several edges enter at once."
-        if max(counts.values()) < n_edges:
+        if not fits[-1].converged:
+            why = f"The solver stalls at a smaller {name}. Use fewer components or a larger ridge."
+        elif max(counts.values()) < n_edges:
             why = "No smaller penalty has a solution with more; fewer components or a ridge may."
         warn(f"No {name} gives {n_edges} edges; the closest graph has {counts[value]}. {why}")
     curve = xr.Dataset({"n_edges": (name, list(counts.values()))}, {name: list(counts)})

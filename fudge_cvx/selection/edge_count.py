@@ -1,5 +1,6 @@
 """Search a penalty's size for a given number of edges."""
 
+import math
 from collections.abc import Iterator
 
 from .._progress import track
@@ -12,12 +13,16 @@ from ..problems.fit import Fit
 _DESCENT = 0.85
 _DEEPEST = 1e-4  # of lambda_max
 _ABOVE_FLOOR = 1.02  # nearer than this, solutions are huge and slow to find
+_MAX_STALLS = 3  # each costs the solver's whole budget
 
 
 def search_edges(
     problem: Problem, name: str, n_edges: int, tol: float | None, progress: bool | None
 ) -> list[Fit]:
-    """Walk down until there are enough edges, then bisect. Returns every fit, the closest first."""
+    """Walk down until there are enough edges, then bisect.
+
+    Returns every fit, the closest first and those that did not converge last.
+    """
     penalty = problem.penalty or problem._default_penalty
     top = problem._saturation(name)
     fits: list[Fit] = []
@@ -27,21 +32,19 @@ def search_edges(
         nonlocal few, many
         while True:
             yield varied(penalty, **{name: value})
-            count = len(fits[-1]._edge_keys())
+            count = len(fits[-1]._edge_keys()) if fits[-1].converged else math.inf
             few, many = (value, many) if count < n_edges else (few, value)
-            if count == n_edges or few <= max(bottom, many * (1 + 1e-4)):
+            stalls = sum(not fit.converged for fit in fits)
+            if count == n_edges or few <= max(bottom, many * (1 + 1e-4)) or stalls == _MAX_STALLS:
                 return
             value = (few * many) ** 0.5 if many else max(_DESCENT * few, bottom)
 
     start = top
     while True:
         try:
-            for fit in track(
-                problem._walk(next_penalties(start), tol=tol), "Edges", None, progress
-            ):
-                if not fit.converged and fits:
-                    break
-                fits.append(fit)
+            walk = problem._walk(next_penalties(start), tol=tol)
+            for fit in track(walk, "Edges", None, progress):
+                fits.append(fit)  # at once: the next penalty depends on it
             break
         except UnboundedError:
             floor = _ABOVE_FLOOR * problem._floor(name)
@@ -50,4 +53,4 @@ def search_edges(
             if not bottom < floor < few:
                 break
             start = bottom = floor
-    return sorted(fits, key=lambda fit: abs(len(fit._edge_keys()) - n_edges))
+    return sorted(fits, key=lambda fit: (not fit.converged, abs(len(fit._edge_keys()) - n_edges)))

@@ -113,9 +113,9 @@ def permutation_test(
 
 
 def screen(samples: Samples, seed: int | None, n_jobs: int | None, progress: bool | None) -> float:
-    """The p-value of the three largest pairs of S_Y − S_X: FuDGE's first three candidates.
+    """The p-value of the largest sum of three pairs of S_Y − S_X that share a node.
 
-    Their sum has more power than the largest alone where several edges are weak.
+    That has more power than the largest pair alone where weak edges gather at a hub.
     """
     tasks = [(samples.values, batch) for batch in _permutations(samples, 199, seed)]
     null = np.concatenate(run_all(_leading_sums, tasks, "Permutations", n_jobs, progress))
@@ -131,8 +131,9 @@ def _permutations(samples: Samples, count: int, seed: int | None) -> list[Array]
 
 
 def _leading_sums(values: Array, draws: Array) -> Array:
-    upper = np.triu_indices(values.shape[1], 1)
-    return np.array([np.sort(_differences(values, group)[upper])[-3:].sum() for group in draws])
+    off_diagonal = 1 - np.eye(values.shape[1])
+    by_node = (np.sort(_differences(values, group) * off_diagonal) for group in draws)
+    return np.array([pairs[:, -3:].sum(axis=1).max() for pairs in by_node])
 
 
 def _differences(values: Array, group: Indices) -> Array:

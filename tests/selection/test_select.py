@@ -98,6 +98,16 @@ def test_an_unreachable_number_of_edges_warns_and_gives_the_closest(n):
     assert fit.converged and len(fit.edges) >= len(fc.FuDGE(small_scores(n)).path()[-1].edges) > 0
 
 
+def test_an_edge_search_that_stalls_says_so_and_gives_a_converged_graph():
+    class Impatient(fc.FuDGE):
+        _max_iter = 4
+
+    with pytest.warns(fc.DataWarning, match="solver stalls"):
+        fit = fc.select(Impatient(small_scores(40)), n_edges=10)
+    assert 0 < len(fit.edges) < 10
+    assert fc.FuDGE(small_scores(40), fit.penalty).kkt_residual(fit) <= 1e-6
+
+
 @pytest.mark.parametrize("subjects", [np.arange(63) // 3, np.arange(63) % 9, np.arange(63) // 4])
 def test_resampling_moves_whole_subjects(subjects):
     samples, rng = samples_of(with_subjects(subjects), "subject"), np.random.default_rng(0)

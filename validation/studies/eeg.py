@@ -27,8 +27,8 @@ def run(run: Run) -> None:
         n_permutations=run.pick(19, 999, 999),
         n_jobs=run.n_jobs,
     )
-    # With few subjects the floor is too high for so many edges. A small ridge removes it.
-    ridge = 0.01 * float(components["scores"].var("sample").mean()) ** 2
+    # With few subjects the floor is too high for so many edges. A ridge removes it.
+    ridge = float(components["scores"].var("sample").mean()) ** 2
     fits = {
         "as in the paper": fc.estimate(components, n_edges=wanted),
         "with a ridge": fc.estimate(components, n_edges=wanted, ridge=ridge),

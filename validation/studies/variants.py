@@ -26,15 +26,16 @@ def replicate(model: int, p: int, seed: int) -> Rows:
     fits = [fit for fit in path if len(fit.edges) <= 6 * len(simulation.edges)]
     shares = np.array([fit.penalty.lam for fit in fits]) / plain.lambda_max
 
-    def along(solve: Callable[[float], fc.Fit]) -> list[fc.Fit]:
+    def along(solve: Callable[[float], fc.Fit], shares: np.ndarray = shares) -> list[fc.Fit]:
         found = []
         with contextlib.suppress(fc.UnboundedError):
             for share in shares:
                 found.append(solve(share))
         return found
 
-    def with_penalty(problem: fc.FuDGE) -> list[fc.Fit]:
-        return along(lambda s: problem.with_penalty(lam=s * problem.lambda_max).solve(tol=TOL))
+    def with_penalty(problem: fc.FuDGE, shares: np.ndarray = shares) -> list[fc.Fit]:
+        top = problem.lambda_max
+        return along(lambda share: problem.with_penalty(lam=share * top).solve(tol=TOL), shares)
 
     def concave(slope: Callable) -> list[fc.Fit]:
         return along(
@@ -48,9 +49,7 @@ def replicate(model: int, p: int, seed: int) -> Rows:
         "free diagonal": with_penalty(
             fc.FuDGE(scores, fc.WeightedGroupLasso(1, penalize_diagonal=False))
         ),
-        "adaptive": list(
-            adaptive.path(lam=adaptive.lambda_max * np.geomspace(1, 0.02, 15), tol=TOL)
-        ),
+        "adaptive": with_penalty(adaptive, np.geomspace(1, 0.02, 15)),
         "sparse group": with_penalty(fc.FuDGE(scores, fc.SparseGroupLasso(1))),
         "hub": with_penalty(fc.FuDGE(scores, fc.HubLasso(1))),
         "log-sum": concave(fc.LogSum()),
