@@ -73,7 +73,7 @@ class Problem(ABC):
                 at their own tightest tolerance, and are held to this or 1e-4, whichever is larger.
             max_iter: When to give up, with a `ConvergenceWarning`.
             threshold: A pair is an edge if a block's norm exceeds this.
-            max_size: The largest pM to hand to CVXPY. By default, about a minute's work.
+            max_size: The largest pM to hand to CVXPY. By default, a few minutes' work.
 
         Raises:
             UnboundedError: If the problem has no solution.
@@ -99,7 +99,9 @@ class Problem(ABC):
 
         Give the values by name, as in ``path(lam=[0.5, 0.4])``. Otherwise ``n_values`` of the
         field ``over`` are laid out geometrically, from where the solution stops changing down to
-        just above the floor. ``progress`` forces a bar on or off. The rest is as for `solve`.
+        just above the floor, or to a fiftieth. That grid ends early once a graph has over 1,000
+        edges and a quarter of all pairs. ``progress`` forces a bar on or off. The rest is as for
+        `solve`.
         """
         if len(grid) > 1 or (grid and over):
             raise InputError("A path varies one field. Give its values, or name it with over=.")
@@ -116,6 +118,8 @@ class Problem(ABC):
             varied(self._given or self._default_penalty, **{name: float(v)}) for v in values
         ]
         fits = self._explained(self._walk(penalties, solver, tol, max_iter))
+        if not grid:
+            fits = grids.until_dense(fits)
         return Path(list(track(fits, "Path", len(values), progress)), name, floor, self._pull)
 
     def to_cvxpy(self, max_size: int | None = None) -> Any:

@@ -1,5 +1,7 @@
 """The range over which a penalty's field matters."""
 
+import math
+from collections.abc import Iterator
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -8,6 +10,7 @@ from .._types import Array
 from ..errors import InputError, UnboundedError
 from ..penalties.base import Penalty
 from .bridge import varied
+from .fit import Fit
 
 if TYPE_CHECKING:
     from .base import Problem
@@ -20,6 +23,14 @@ def default_grid(problem: "Problem", name: str, n_values: int) -> tuple[Array, f
         return np.array([top]), floor
     bottom = max(min(1.1 * floor, (top + floor) / 2), top / 50)
     return np.geomspace(top, bottom, n_values), floor
+
+
+def until_dense(fits: Iterator[Fit]) -> Iterator[Fit]:
+    """Large dense graphs say little, and would take nearly all of a path's time."""
+    for fit in fits:
+        yield fit
+        if len(fit._edge_keys()) > max(1000, math.comb(len(fit.nodes), 2) / 4):
+            return
 
 
 def saturation(problem: "Problem", name: str) -> float:

@@ -242,3 +242,12 @@ def test_relabelling_swapping_and_rotating_change_delta_only_as_they_should(seed
 def test_bad_input_names_its_cause(make, message):
     with pytest.raises(fc.InputError, match=message):
         make()
+
+
+def test_only_the_default_path_ends_at_the_first_large_dense_graph():
+    x, y = np.random.default_rng(0).normal(size=(2, 500, 60, 1))
+    problem = fc.FuDGE(fc.as_scores({"x": x, "y": y}))
+    path = problem.path()
+    assert len(path[-2].edges) <= 1000 < len(path[-1].edges)
+    given = problem.path(lam=path.values[-1] * np.array([1, 0.5]))
+    assert len(given[1].edges) > len(given[0].edges) > 1000
