@@ -4,6 +4,7 @@ import argparse
 import json
 import os
 import re
+import shutil
 import warnings
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
@@ -63,28 +64,19 @@ class Run:
     def table(self, name: str, table: pd.DataFrame) -> None:
         """Print and save a table. Publishing replaces the one between its markers in docs/."""
         table.to_csv(self.folder / f"{name}.csv", index=False)
-        cells = table.map(
-            lambda x: (
-                ""
-                if pd.isna(x)
-                else f"{x:.3g}"
-                if isinstance(x, float) and abs(x) < 1000
-                else f"{x:.0f}"
-                if isinstance(x, float)
-                else str(x)
-            )
-        )
+        cells = table.map(_cell)
         print(f"\n{name}\n{cells.to_string(index=False)}", flush=True)
         lines = [list(map(str, cells.columns)), ["---"] * cells.shape[1], *cells.values.tolist()]
         text = "\n".join(f"| {' | '.join(line)} |" for line in lines)
         marked = re.compile(rf"(?<=<!-- {name} -->\n).*?(?=<!-- end -->)", re.DOTALL)
         for page in (ROOT / "docs").glob("*.md") if self.publish else ():
-            page.write_text(marked.sub(lambda _: text + "\n", page.read_text("utf-8")), "utf-8")
+            new = marked.sub(lambda _: text + "\n", page.read_text("utf-8"), count=1)
+            page.write_text(new, "utf-8")
 
     def figure(self, name: str, figure: Figure) -> None:
-        figure.savefig(self.folder / f"{name}.png", dpi=100)
+        figure.savefig(self.folder / f"{name}.png", dpi=100, bbox_inches="tight")
         if self.publish:
-            figure.savefig(ROOT / "docs" / "figures" / f"{name}.png", dpi=100)
+            shutil.copy(self.folder / f"{name}.png", ROOT / "docs" / "figures")
 
 
 def main(
@@ -116,6 +108,14 @@ def main(
 def mean_and_error(values: pd.Series) -> str:
     values = values.dropna()
     return f"{values.mean():.3f}" + (f" ± {values.sem():.3f}" if len(values) > 1 else "")
+
+
+def _cell(value: Any) -> str:
+    if pd.isna(value):
+        return ""
+    if isinstance(value, float):
+        return f"{value:.3g}" if abs(value) < 1000 else f"{value:.0f}"
+    return str(value)
 
 
 def _save(function: Callable[..., Rows], case: dict[str, Any], file: Path) -> None:

@@ -32,3 +32,13 @@ def test_a_tiny_version_of_everything_runs(name, tmp_path):
     main(STUDIES | BENCHMARKS, "tiny", [name, "--n-jobs", "1", "--out", str(tmp_path)])
     tables = [pd.read_csv(file) for file in tmp_path.glob("*.csv")]
     assert all(len(table) for table in tables) and (tables or list(tmp_path.glob("*.png")))
+
+
+@pytest.mark.parametrize("before", ["", "| old |\n"])
+def test_publishing_replaces_one_table_and_keeps_the_text(before, tmp_path, monkeypatch):
+    monkeypatch.setattr("validation.runs.ROOT", tmp_path)
+    (tmp_path / "docs").mkdir()
+    page, text = tmp_path / "docs" / "page.md", "<!-- a -->\n{}<!-- end -->\nText\n<!-- end -->\n"
+    page.write_text(text.format(before))
+    Run("tiny", 1, tmp_path, publish=True).table("a", pd.DataFrame({"x": [1.2345]}))
+    assert page.read_text() == text.format("| x |\n| --- |\n| 1.23 |\n")

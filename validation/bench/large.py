@@ -79,6 +79,8 @@ def large_problems(run: Run) -> None:
             ax.plot(part["p"], part[column], marker="o", label=name, **style)
         ax.set(xlabel="nodes, p", ylabel=column, xscale="log")
         ax.set(yscale="log") if column == "seconds" else ax.set_ylim(0)
+        ax.set_xticks(sizes := sorted(set(table["p"])), map(str, sizes))
+        ax.set_xticks([], minor=True)
         ax.legend(frameon=False)
     run.figure("scaling", figure)
 

@@ -39,7 +39,7 @@ def run(run: Run) -> None:
         ]
         hard.semilogy(sizes, norms, label=label, **style)
     hard.set(xlabel="true dimension M*", ylabel="signal strength ‖Δ₁₂‖", title="Example 2, α = 2")
-    hard.legend(frameon=False)
+    hard.legend(frameon=False, loc=(0.6, 0.55))
     x, y = theory.example_3(1, 10)
     norms = [theory.block_norms(theory.population_delta(x, y, m))[0, 2] for m in sizes]
     unstable.plot(sizes, norms, marker=".", **STYLES[0])
