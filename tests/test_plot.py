@@ -78,3 +78,10 @@ def test_summaries_are_short_and_escape_labels(made):
     assert len(fit.edges) > 10 and len(repr(fit).splitlines()) < 20
     assert "&lt;b&gt;" in made["fit"]._repr_html_()
     assert "no solution below" in repr(made["path"])
+
+
+def test_a_heat_map_is_scaled_by_its_edges_and_leaves_zeros_blank():
+    matrix = np.array([[50, 2, 0], [2, 50, 0], [0, 0, 50.0]])
+    (image,) = fc.plot.delta(fc.as_covariance({"x": matrix}, 9)[0], norms=True).images
+    assert image.get_clim() == (0, 2)
+    assert (image.get_array().mask == (matrix == 0)).all()

@@ -4,8 +4,11 @@ from typing import Any
 
 import numpy as np
 import xarray as xr
+from matplotlib import colormaps
 from matplotlib.axes import Axes
+from matplotlib.colors import ListedColormap
 
+from .._types import Array
 from ..problems.fit import Fit
 from ..problems.moments import pick_groups
 from .style import GREY, axes_for, plain, signed_image
@@ -27,14 +30,22 @@ def precision(
     return _heat_map(fit.precision.sel(group=name), f"Θ of {plain(name)}", norms, ax)
 
 
+def _norm_image(ax: Axes, norms: Array, **options: Any) -> None:
+    """Only zeros are white. Edges set the scale, since the diagonal would wash them out."""
+    top = (norms - np.diag(norms.diagonal())).max() or norms.max() or 1.0
+    blues = ListedColormap(colormaps["Blues"](np.linspace(0.25, 1, 256)))
+    image = ax.imshow(np.ma.masked_equal(norms, 0), cmap=blues, vmin=0, vmax=top, **options)
+    extend = "max" if norms.max() > top else "neither"
+    ax.figure.colorbar(image, ax=ax, label="block norm", shrink=0.8, extend=extend)
+
+
 def _heat_map(array: xr.DataArray, title: str, norms: bool | None, ax: Axes | None) -> Axes:
     values = array.transpose("node", "component", "node_2", "component_2").values
     n_nodes, size = values.shape[:2]
     ax = axes_for(ax, (8.5, 7.5) if n_nodes > 30 else (6, 5))
     options: dict[str, Any] = {"extent": (0, n_nodes, n_nodes, 0), "interpolation": "nearest"}
     if n_nodes > 30 if norms is None else norms:
-        image = ax.imshow(np.linalg.norm(values, axis=(1, 3)), cmap="Blues", vmin=0, **options)
-        ax.figure.colorbar(image, ax=ax, label="block norm", shrink=0.8)
+        _norm_image(ax, np.linalg.norm(values, axis=(1, 3)), **options)
     else:
         signed_image(ax, values.reshape(n_nodes * size, -1), "entry", **options)
     shown = np.arange(0, n_nodes, -(-n_nodes // 70))
