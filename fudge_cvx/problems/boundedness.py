@@ -78,6 +78,8 @@ def floor_of(problem: "FuDGE", penalty: Penalty) -> float:
                 break
             if lower == 0 and upper < 1e-3:  # forbidden blocks leave no ray
                 return 0.0
+            if lower > 1e3 and np.isinf(upper):  # the ray lies on unpenalised blocks
+                return np.inf
         else:
             span = f"{problem._force * lower:.4g} and {problem._force * upper:.4g}"
             warn(f"The floor is only known to lie between {span}.", ConvergenceWarning)

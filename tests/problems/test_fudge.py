@@ -251,3 +251,15 @@ def test_only_the_default_path_ends_at_the_first_large_dense_graph():
     assert len(path[-2].edges) <= 1000 < len(path[-1].edges)
     given = problem.path(lam=path.values[-1] * np.array([1, 0.5]))
     assert len(given[1].edges) > len(given[0].edges) > 1000
+
+
+def test_free_blocks_that_hold_a_ray_leave_no_solution_at_any_lambda():
+    weights = np.ones((5, 5))
+    weights[:4, :4] = 0
+    problem = fc.FuDGE(small_scores(5), fc.WeightedGroupLasso(1e3, weights))
+    declared = problem.to_cvxpy()
+    declared.solve(solver="CLARABEL")
+    assert declared.status == "unbounded"
+    assert problem.lambda_floor == np.inf
+    with pytest.raises(fc.UnboundedError, match="at any λ"):
+        problem.solve()
