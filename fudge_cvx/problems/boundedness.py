@@ -1,5 +1,6 @@
 """Whether a FuDGE problem has a solution, and the floor below which it has none."""
 
+import warnings
 from collections.abc import Iterator
 from typing import TYPE_CHECKING
 
@@ -104,8 +105,9 @@ def explained(problem: "FuDGE", error: UnboundedError) -> UnboundedError:
     cause = "A covariance is singular, and the objective falls for ever along its null space"
     loss = problem._loss
     try:
-        floor = problem.lambda_floor if loss.n_nodes * loss.size <= _WIDEST else None
-    except InputError:
+        with warnings.catch_warnings(action="error", category=ConvergenceWarning):
+            floor = problem.lambda_floor if loss.n_nodes * loss.size <= _WIDEST else None
+    except (InputError, ConvergenceWarning):  # an unknown floor must not hide the error
         floor = None
     if floor is None:
         return UnboundedError(f"{error} {cause}. {_WAYS_OUT}")
