@@ -53,7 +53,7 @@ def simulate(
     Each curve is Σ_k δ_k b_k(t) plus noise, with m disjoint bumps b_k and δ ~ N(0, Ω⁻¹).
 
     Args:
-        model: 1 (power law), 2 (banded) or 3 (dense random) from the paper; 4, a chain in which
+        model: 1 (power law), 2 (banded) or 3 (dense random) from the paper; 4, chains in which
             the covariances differ widely though few precision blocks do; or two pm × pm
             precision matrices of your own, which then fix p.
         p: The number of nodes.
@@ -154,14 +154,17 @@ def _dense_random(p: int, m: int, rng: np.random.Generator) -> Array:
 
 
 def _cut_chain(p: int, m: int, rng: np.random.Generator) -> Array:
-    """Strongly linked chains of five nodes. In every other chain, one link changes sign.
+    """Markov chains of five nodes, with unit variances. In every other one, a link changes sign.
 
     Every covariance across that link changes sign with it, but only one precision block does.
+    Those echoes in the strong chains outweigh the real changes in the weak ones.
     """
-    links = np.where(np.arange(p - 1) % 5 == 4, 0.0, -0.5)
-    change = np.where(np.arange(p - 1) % 10 == 1, 1.0, 0.0)
-    graph = np.eye(p) + np.diag(links, 1) + np.diag(links, -1)
-    return _pair(graph, np.diag(change, 1) + np.diag(change, -1), np.eye(m))
+    link = np.arange(p - 1)
+    correlation = np.select([link % 5 == 4, link % 30 < 10], [0.0, 0.8], 0.5)
+    root = (np.eye(p) - np.diag(correlation, -1)) / np.sqrt(np.r_[1, 1 - correlation**2])[:, None]
+    graph = root.T @ root
+    change = np.diag(-2 * graph.diagonal(1) * (link % 10 == 1), 1)
+    return _pair(graph, change + change.T, np.eye(m))
 
 
 def _corners(m: int, band: int) -> Array:

@@ -163,3 +163,10 @@ def test_model_2_is_the_authors(shared):
         gap(matrix(fc.simulate(2, 30).precision), [stored["model2_p30_x"], stored["model2_p30_y"]])
         < 1e-8
     )
+
+
+def test_model_4s_covariance_difference_ranks_a_false_pair_above_a_true_one():
+    simulation = fc.simulate(4, 15, n=2, m=1)
+    x, y = np.linalg.inv(simulation.precision.values.reshape(2, 15, 15))
+    assert simulation.edges[["node", "node_2"]].values.tolist() == [[1, 2], [11, 12]]
+    np.testing.assert_allclose([(x - y)[0, 2], (x - y)[11, 12]], [2 * 0.8**2, 2 * 0.5])

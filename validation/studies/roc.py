@@ -79,7 +79,7 @@ def run(run: Run) -> None:
     sizes = run.pick([8], [30, 60], [30, 60, 90, 120])
     seeds = range(run.pick(2, 4, 30))
     cases = [{"model": m, "p": p, "seed": s} for s, m, p in product(seeds, (1, 2, 3), sizes)]
-    counts = run.pick({8: 1}, {30: 2}, {30: 8, 60: 3, 90: 1, 120: 1})
+    counts = run.pick({8: 1}, {30: 2}, {30: 16, 60: 6, 90: 2, 120: 2})
     slow = [c | {"method": m} for c in cases if c["seed"] < counts.get(c["p"], 0) for m in JOINT]
     rows = pd.concat(
         [run.replicates(direct, cases), run.replicates(joint, run.pick(slow[:5], slow, slow))]
