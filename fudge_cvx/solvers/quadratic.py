@@ -33,11 +33,6 @@ class Quadratic:
         return Gradient(self, Blocks.empty(1, self.size))
 
     @cached_property
-    def lipschitz(self) -> float:
-        largest = np.linalg.norm(self.a_t, 2) * np.linalg.norm(self.b_t, 2)
-        return float(largest**2 + self.ridge) or 1.0
-
-    @cached_property
     def rotated(self) -> tuple[Array, Array]:
         """Both factors, with each node turned to the axes of its own covariance."""
         return self.left_axes.mT @ self.left, self.right_axes.mT @ self.right
