@@ -3,17 +3,16 @@
 from collections.abc import Sequence
 from dataclasses import replace
 
-import numpy as np
 import xarray as xr
 
 from .._checks import choice, generator, integer
-from ..errors import InputError, UnboundedError, warn
-from ..penalties.group import GroupLasso, WeightedGroupLasso
+from ..errors import InputError, warn
 from ..problems.base import Problem
 from ..problems.bridge import numeric_fields
 from ..problems.fit import Fit
 from ..problems.fudge import FuDGE
 from . import criteria
+from .default import default_graph
 from .edge_count import search_edges
 from .grid import search_line, search_plane
 from .permutation import screen
@@ -26,10 +25,6 @@ _NAMES = {
     "bic": "the lowest BIC",
     "ebic": "the lowest extended BIC",
 }
-# The default rule's constants. docs/selection.md says how they were set and how they fare.
-_GATE = 0.1
-_RELAXATION = 0.9
-_PRUNING = 0.4
 
 
 def select(
@@ -93,7 +88,7 @@ def select(
     if rule == "auto" and len(samples.labels.groups) == 2:
         p_value = screen(samples, seed, n_jobs, progress)
         curve.attrs["p_value"] = p_value
-        fit = _gated_and_pruned(problem, best, curve, p_value, notes)
+        fit = default_graph(problem, best, curve, p_value, notes)
     else:
         fit = problem.with_penalty(**best).solve()
     curve.attrs |= {"rule": rule, **{name: getattr(fit.penalty, name) for name in names}}
@@ -134,47 +129,6 @@ def _by_edge_count(problem: Problem, name: str, n_edges: int, progress: bool | N
     return replace(
         fit, selection=curve, notes=(note,), settings=fit.settings | {"n_edges": n_edges}
     )
-
-
-def _gated_and_pruned(
-    problem: Problem, best: dict[str, float], curve: xr.Dataset, p_value: float, notes: list[str]
-) -> Fit:
-    """Cross-validation aims at prediction, so it keeps faint false edges beside the true ones."""
-    name = next(iter(best))
-    direct = isinstance(problem, FuDGE) and len(best) == 1
-    if p_value > _GATE:
-        notes.append(f"No edges: a permutation test finds no difference (p = {p_value:.3g}).")
-        fit = problem.with_penalty(**({name: float(curve[name][0])} if direct else best)).solve()
-        return fit.with_threshold(fit.edges["strength"].max()) if len(fit.edges) else fit
-    weak = ", which is weak evidence" if p_value > 0.05 else ""
-    notes.append(f"A permutation test of any difference gives p = {p_value:.3g}{weak}.")
-    fit = problem.with_penalty(**best).solve()
-    if direct and best[name] < curve[name][0]:
-        try:
-            fit = problem.with_penalty(**{name: _RELAXATION * best[name]}).solve()
-            notes.append(f"Solved at {_RELAXATION} of that, so that weak edges can enter.")
-        except UnboundedError:
-            pass
-    if not len(fit.edges):
-        return fit
-    strength = fit.strength.values
-    strength = (strength + strength.T) / 2
-    np.fill_diagonal(strength, 0)
-    leading = np.sort(strength, axis=None)[-6:]
-    cut = _PRUNING * leading[leading > 0].mean()
-    if direct:
-        # With many samples, even a faint edge can stand far above what the penalty takes off it.
-        cut = min(cut, 0.5 * getattr(fit.penalty, name) / problem._moments.typical_variance**2)
-    if type(fit.penalty) is GroupLasso:
-        weights = np.where((strength > cut) | np.eye(len(strength), dtype=bool), 1.0, np.inf)
-        kept = WeightedGroupLasso(fit.penalty.lam, fit._labels.square(weights, "weights"))
-        pruned = problem.with_penalty(kept).solve()
-    else:
-        pruned = fit.with_threshold(cut)
-    notes.append(
-        f"Kept {len(pruned.edges)} of {len(fit.edges)} edges: those stronger than {cut:.3g}."
-    )
-    return pruned
 
 
 def _shown(values: dict[str, float]) -> str:

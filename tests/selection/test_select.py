@@ -25,7 +25,7 @@ def test_the_cross_validated_loss_is_the_held_out_loss():
     lam, held = fit.penalty.lam, samples_of(scores).folds(5, np.random.default_rng(3))[2]
     assert (
         fit.selection["loss"].idxmin() == lam
-        and 0 < fit.selection["loss"].argmin() < fit.selection.sizes["lam"] - 1
+        and 0 < fit.selection["loss"].values.argmin() < fit.selection.sizes["lam"] - 1
     )
     delta = matrix(fc.FuDGE(scores[~held], fit.penalty).solve().delta)
     inside = [scores["group"].values == name for name in "ab"]

@@ -9,7 +9,7 @@ import fudge_cvx as fc
 from ..models import draw, f1
 from ..runs import Rows, Run
 
-FIRST_SEED = 5000
+FIRST_SEED = 7000
 RULES = ["auto", "cv", "scv"]
 
 
@@ -28,7 +28,7 @@ def null(model: int, p: int, seed: int) -> Rows:
 
 
 def run(run: Run) -> None:
-    seeds = range(FIRST_SEED, FIRST_SEED + run.pick(1, 3, 30))
+    seeds = range(FIRST_SEED, FIRST_SEED + run.pick(1, 3, 50))
     grid = product(seeds, run.pick([2], [1, 2, 3], [1, 2, 3]), run.pick([8], [30], [30, 60]))
     cases = [{"model": m, "p": p, "seed": s} for s, m, p in grid]
     rows = run.replicates(replicate, cases).merge(run.replicates(null, cases))
