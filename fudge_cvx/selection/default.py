@@ -4,8 +4,6 @@ Cross-validation aims at prediction. It finds edges where there are none, misses
 keeps faint false ones. docs/selection.md says how the constants were set, and how they fare.
 """
 
-import contextlib
-
 import numpy as np
 import xarray as xr
 
@@ -47,12 +45,13 @@ def default_graph(
         labelled = problem._moments.labels.square(weights, "weights")
         return problem.with_penalty(WeightedGroupLasso(size, labelled)).solve()
 
-    share, fit = 1.0, None
-    if direct:
-        with contextlib.suppress(UnboundedError):
-            share, fit = _RELAXATION, solve(_RELAXATION, weights)
-            notes.append(f"Solved at {share} of that, so that weak edges can enter.")
-    fit = fit or solve(share, weights)
+    share = _RELAXATION if direct else 1.0
+    try:
+        fit = solve(share, weights)
+    except UnboundedError:
+        share, fit = 1.0, solve(1.0, weights)
+    if share < 1:
+        notes.append(f"Solved at {share} of that, so that weak edges can enter.")
     if not len(fit.edges):
         return fit
 
