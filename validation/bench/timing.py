@@ -1,5 +1,6 @@
 """Stopwatches."""
 
+import gc
 import resource
 import sys
 import time
@@ -17,6 +18,7 @@ def timed(work: Callable[[], Any], threads: int = 1, patience: float = 1.0) -> t
     times: list[float] = []
     with threadpool_limits(threads):
         while len(times) < 5 and sum(times) <= patience:
+            gc.collect()  # or an earlier run's arrays would count towards the peak memory
             start = time.perf_counter()
             result = work()
             times.append(time.perf_counter() - start)
