@@ -92,6 +92,8 @@ def test_newer_truncated_and_foreign_files_are_refused(tmp_path):
     xr.Dataset({"x": 1}).to_netcdf(path, engine="h5netcdf")
     with pytest.raises(fc.InputError, match="not a saved fit"):
         fc.load(path)
+    with pytest.raises(fc.InputError, match=r"absent\.nc: No such file or directory\.$"):
+        fc.load(tmp_path / "absent.nc")
 
 
 def test_a_full_disk_leaves_the_earlier_file_intact(tmp_path, monkeypatch):

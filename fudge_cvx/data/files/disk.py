@@ -30,7 +30,9 @@ def reading(name: Any, kind: str) -> Iterator[None]:
     except InputError:
         raise
     except (FileNotFoundError, PermissionError, IsADirectoryError) as error:
-        raise InputError(f"Cannot open {name}: {error.strerror or error}.") from None
+        # HDF5 buries the system's reason in a long message of its own.
+        reason = os.strerror(error.errno) if error.errno else error
+        raise InputError(f"Cannot open {name}: {reason}.") from None
     except ImportError as error:
         raise InputError(f"Reading {name} needs a package that is missing: {error}") from None
     except Exception as error:  # decoders raise almost anything on damaged bytes
