@@ -12,9 +12,9 @@ from .._threads import one_thread
 from .._types import Array, Indices
 from .admm import admm
 from .blocks import Blocks, Regulariser, Solution, node_columns, norms, to_blocks
+from .gradient import proximal_gradient
 from .likelihood import Likelihood, Outcome, judge
 from .quadratic import flat
-from .spectral_gradient import spectral_gradient
 
 _STRIP_ENTRIES = 2**21
 _BATCH_WIDTH = 40  # smaller components are solved together, since Python's overhead would dominate
@@ -64,7 +64,7 @@ def solve(
     for nodes in _batches(_components(loss, penalty), loss.present.shape[1]):
         problem = loss.on(nodes, penalty)
         with one_thread(problem.width <= 1000):
-            outcome = spectral_gradient(problem, problem.start(warm), tol, max_iter)
+            outcome = proximal_gradient(problem, problem.start(warm), tol, max_iter)
             if not outcome.converged:
                 outcome = admm(problem, outcome, tol, max_iter)
         if outcome.converged:  # the methods' own subgradients need not be the smallest
