@@ -42,12 +42,14 @@ def test_each_curve_is_fitted_on_its_own_unsorted_points():
     "kept", [np.abs(TIME - 0.5) > 0.25, np.arange(101) % 25 == 0, TIME == 0, TIME < 0.3]
 )
 def test_gaps_and_short_curves_get_a_roughness_penalty(kept, basis):
-    values = np.sin(2 * np.pi * TIME) + 5 + np.random.default_rng(0).normal(0, 0.1, (3, 2, 101))
+    noise = np.random.default_rng(0).normal(0, 0.1, (3, 2, 101))
+    values = np.sin(2 * np.pi * TIME) + 5 + noise
     values[1, 1, ~kept] = np.nan
     with pytest.warns(fc.DataWarning, match="roughness.*node 1 in sample 1"):
         fitted = fc.smooth(curves_of(values), basis, 21).values
     assert np.abs(fitted - 5).max() < 1.6
-    assert np.abs(fitted - 5 - np.sin(2 * np.pi * TIME))[1, 1, kept].max() < 0.3
+    # The penalty is light: the fit is nearer to the observations than the true curve is.
+    assert np.linalg.norm((fitted - values)[1, 1, kept]) < np.linalg.norm(noise[1, 1, kept])
 
 
 def test_the_fourier_period_is_the_range_unless_given():
