@@ -41,9 +41,10 @@ def majority_vote(curves: xr.DataArray) -> xr.DataArray:
     rankings = []
     for index in np.linspace(0, curves.sizes["time"] - 1, 15).round().astype(int):
         problem = fc.FuDGE(curves.isel(time=[index]).rename(time="component"))
-        try:
-            path = problem.path(lam=problem.lambda_max * np.geomspace(1, 0.25, 10), tol=TOL)
-        except fc.UnboundedError:
+        grid = problem.lambda_max * np.geomspace(1, 0.25, 10)
+        if grid[-1] > 1.1 * problem.lambda_floor:
+            path = problem.path(lam=grid, tol=TOL)
+        else:  # solves stall at the floor, and the default grid stops short of it
             path = problem.path(n_values=10, tol=TOL)
         rankings.append(path.edge_scores)
     return xr.concat(rankings, "time").median("time")
