@@ -1,8 +1,11 @@
 from . import plot as plot
+from .checking.report import Report as Report
+from .checking.verification import verify as verify
 from .data.covariance import as_covariance as as_covariance
 from .data.covariance import score_covariance as score_covariance
 from .data.curves import as_curves as as_curves
 from .data.files.read import read_curves as read_curves
+from .data.moments import Moments as Moments
 from .data.scores import as_scores as as_scores
 from .data.simulation import Simulation as Simulation
 from .data.simulation import simulate as simulate
@@ -19,6 +22,13 @@ from .functional.components import fpca as fpca
 from .functional.components import fpca_scores as fpca_scores
 from .functional.filters import bandpass as bandpass
 from .functional.smoothing import smooth as smooth
+from .inference.permutation import PermutationTest as PermutationTest
+from .inference.permutation import permutation_test as permutation_test
+from .inference.subsampling import Stability as Stability
+from .inference.subsampling import stability as stability
+from .losses.base import Loss as Loss
+from .losses.dtrace import FuDGELoss as FuDGELoss
+from .losses.gaussian import JFGLLoss as JFGLLoss
 from .penalties.base import Pairs as Pairs
 from .penalties.base import Penalty as Penalty
 from .penalties.concave import MCP as MCP
@@ -36,21 +46,16 @@ from .penalties.joint import GFGL as GFGL
 from .penalties.joint import GGL as GGL
 from .penalties.thresholds import shrink as shrink
 from .penalties.thresholds import soft_threshold as soft_threshold
-from .problems.fit import Fit as Fit
+from .problems.base import Problem as Problem
 from .problems.fudge import FuDGE as FuDGE
 from .problems.jfgl import JFGL as JFGL
-from .problems.path import Path as Path
 from .problems.reweighting import Reweighting as Reweighting
 from .problems.reweighting import reweight as reweight
-from .problems.storage import SavedPenalty as SavedPenalty
-from .problems.storage import load as load
+from .results.fit import Fit as Fit
+from .results.loading import load as load
+from .results.path import Path as Path
+from .results.records import SavedPenalty as SavedPenalty
+from .results.roc import roc_curve as roc_curve
 from .selection.choose import select as select
-from .selection.permutation import PermutationTest as PermutationTest
-from .selection.permutation import permutation_test as permutation_test
-from .selection.roc import roc_curve as roc_curve
-from .selection.subsampling import Stability as Stability
-from .selection.subsampling import stability as stability
-from .verification import Report as Report
-from .verification import verify as verify
 
 __version__: str

@@ -7,3 +7,4 @@ from numpy.typing import NDArray
 
 Array = NDArray[Any]
 Indices = NDArray[np.intp]
+Expression = Any  # of CVXPY, which is imported only where it is needed

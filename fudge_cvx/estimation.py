@@ -7,7 +7,9 @@ from typing import Any
 import xarray as xr
 
 from ._checks import choice, listing
+from ._fields import numeric_fields
 from .data.curves import as_curves
+from .data.moments import in_groups
 from .data.scores import as_scores
 from .data.trials import sample_coordinate
 from .errors import InputError
@@ -15,16 +17,13 @@ from .functional.basis import Family
 from .functional.components import fpca
 from .penalties.base import Penalty
 from .penalties.group import GroupLasso
-from .penalties.joint import FFGL, FFGL2, FGL, GFGL, GGL
+from .penalties.joint import JOINT_PENALTIES
 from .problems.base import Problem
-from .problems.bridge import numeric_fields, varied
-from .problems.fit import Fit
 from .problems.fudge import FuDGE
 from .problems.jfgl import JFGL
-from .problems.moments import in_groups
+from .results.fit import Fit
 from .selection import choose
 
-_JOINT: dict[str, Any] = {"gfgl": GFGL, "ffgl": FFGL, "ffgl2": FFGL2, "fgl": FGL, "ggl": GGL}
 # With n_edges or lam alone, the fused penalties get this share of the lam1 that empties each graph.
 _SPARSITY = 0.1
 
@@ -73,64 +72,71 @@ def estimate(
     >>> fit.edges[["node", "node_2"]].values.tolist(), fit.settings["n_components"]
     ([[1, 2]], 5)
     """
-    choice("method", method, ["fudge", *_JOINT, "jfgl"])
-    if method == "fudge":
-        penalty = penalty or GroupLasso(0.0)
-    elif ridge or symmetric:
-        raise InputError("ridge and symmetric apply to method='fudge' only.")
-    elif method == "jfgl" and penalty is None:
-        raise InputError("method='jfgl' needs a penalty.")
-    penalty = penalty or _JOINT[method](0.0, 0.0)
-    given = {k: v for k, v in {"lam": lam, "lam1": lam1, "lam2": lam2}.items() if v is not None}
-    fields = numeric_fields(penalty)
-    sizes: list[str] = [name for name in ("lam1", "lam2") if name in fields]
-    single = given.pop("lam") if "lam" in given and "lam" not in fields else None
-    penalty = varied(penalty, **given) if given else penalty
+    sizes = {"lam": lam, "lam1": lam1, "lam2": lam2}
+    sizes = {name: size for name, size in sizes.items() if size is not None}
+    penalty = _penalty_of(method, penalty, ridge, symmetric)
 
     data, components = _scores(curves, groups, basis, n_basis, n_components, period, scale)
-    if cluster is not None and "sample" in data.dims:
-        sample_coordinate(data, cluster)
-    problem: Problem
-    if method == "fudge":
-        problem = FuDGE(data, penalty, ridge, symmetric=symmetric, groups=groups)
-    else:
-        problem = JFGL(data, penalty, weights, groups=groups)
-    main = problem._swept()
-    free = [name for name in sizes[: len(problem._weights)] or [main] if name not in given]
+    problem = (
+        FuDGE(data, penalty, ridge, symmetric=symmetric, groups=groups)
+        if method == "fudge"
+        else JFGL(data, penalty, weights, groups=groups)
+    )
+    resampling = {"n_folds": n_folds, "cluster": cluster, "seed": seed, "n_jobs": n_jobs}
+    fit = _solved(problem, sizes, select, n_edges, resampling | {"progress": progress})
+    return _annotated(fit, components, {"method": method, "scale": scale})
+
+
+def _penalty_of(method: str, given: Penalty | None, ridge: float, symmetric: bool) -> Penalty:
+    choice("method", method, ["fudge", *JOINT_PENALTIES, "jfgl"])
+    if method != "fudge" and (ridge or symmetric):
+        raise InputError("ridge and symmetric apply to method='fudge' only.")
+    if method == "jfgl" and given is None:
+        raise InputError("method='jfgl' needs a penalty.")
+    return given or (GroupLasso(0.0) if method == "fudge" else JOINT_PENALTIES[method](0.0, 0.0))
+
+
+def _solved(
+    problem: Problem,
+    sizes: dict[str, Any],
+    rule: str | None,
+    n_edges: int | None,
+    options: dict[str, Any],
+) -> Fit:
+    """Set the sizes that were given, and choose the rest."""
+    if options["cluster"] is not None and "sample" in problem.core.data.dims:
+        sample_coordinate(
+            problem.core.data, options["cluster"]
+        )  # a wrong name must not pass unseen
+    fields = numeric_fields(problem.core.template)
+    single = sizes.pop("lam") if "lam" in sizes and "lam" not in fields else None
+    problem = problem.with_penalty(**sizes)
+    both: list[str] = [name for name in ("lam1", "lam2") if name in fields]
+    if len(both) < 2 or problem.core.engine.space.n_matrices == 1 or problem.core.swept not in both:
+        both = [problem.core.swept]
+    free = [name for name in both if name not in sizes]
     if len(free) == 2 and (n_edges is not None or single is not None):
-        free = [main]  # one number can settle one size only
-        if main == "lam2":
-            problem = problem.with_penalty(lam1=_SPARSITY * problem._saturation("lam1"))
+        free = [problem.core.swept]  # one number can settle one size only
+        if problem.core.swept == "lam2":
+            problem = problem.with_penalty(lam1=_SPARSITY * problem.core.top("lam1"))
     if single is not None:
         if not free:
-            raise InputError(f"With {listing(given)} given, nothing is left for lam.")
+            raise InputError(f"With {listing(sizes)} given, nothing is left for lam.")
         problem = problem.with_penalty(**{free.pop(): single})
     if free:
-        fit = choose.select(
-            problem,
-            select,
-            n_edges=n_edges,
-            over=free,
-            n_folds=n_folds,
-            cluster=cluster,
-            seed=seed,
-            n_jobs=n_jobs,
-            progress=progress,
-        )
-    elif n_edges is None and select is None:
-        fit = problem.solve()
-    else:
+        return choose.select(problem, rule, n_edges=n_edges, over=free, **options)
+    if n_edges is not None or rule is not None:
         raise InputError("With the penalty's size given, nothing is left for n_edges or select.")
-    settings = {"method": method, "scale": scale}
-    notes = []
-    if components is not None:
-        attrs = components.attrs
-        settings |= {name: attrs[name] for name in ("basis", "n_basis", "n_components")}
-        notes = [
-            f"{name} = {attrs[name]}: {attrs[f'{name}_rule']}."
-            for name in ("n_basis", "n_components")
-            if f"{name}_rule" in attrs
-        ]
+    return problem.solve()
+
+
+def _annotated(fit: Fit, components: xr.Dataset | None, settings: dict[str, Any]) -> Fit:
+    attrs = {} if components is None else components.attrs
+    settings |= {
+        name: attrs[name] for name in ("basis", "n_basis", "n_components") if name in attrs
+    }
+    chosen = [name for name in ("n_basis", "n_components") if f"{name}_rule" in attrs]
+    notes = [f"{name} = {attrs[name]}: {attrs[f'{name}_rule']}." for name in chosen]
     return replace(
         fit, fpca=components, settings=fit.settings | settings, notes=(*notes, *fit.notes)
     )

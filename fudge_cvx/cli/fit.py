@@ -57,7 +57,7 @@ def fit(
     ] = None,
 ) -> None:
     """Estimate a differential graph. Whatever is not given is chosen from the data."""
-    from ..problems.moments import in_groups
+    from ..data.moments import in_groups
     from .output import as_text, write_fit, write_table
 
     places = _positions(positions)

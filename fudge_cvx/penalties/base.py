@@ -1,16 +1,24 @@
-"""The `Penalty` protocol."""
+"""The `Penalty` protocol, and sums of penalties."""
 
-import dataclasses
 from abc import ABC, abstractmethod
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, ClassVar
 
 import numpy as np
 
 from .._checks import number
-from .._types import Array, Indices
+from .._fields import drop_stale_shortcuts, fields_of, numeric_fields
+from .._types import Array, Expression, Indices
+from ..errors import InputError
+from ..solvers.blocks import all_pairs, to_matrices
 
-Expression = Any  # of CVXPY, which is imported only where it is needed
+_SHORTCUTS = {
+    "prox": ["expression"],
+    "value": ["expression"],
+    "norm_weights": ["expression", "prox"],
+    "transpose_invariant": ["expression", "prox"],
+    "verified": ["expression", "prox", "norm_weights"],
+}
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,41 +42,60 @@ class Pairs:
         mask[~self.off_diagonal, :: round(n_entries**0.5) + 1] = False
         return mask
 
+    def matrix(self, blocks: Expression) -> Expression:
+        """All (p², M²) blocks as one pM × pM matrix, in CVXPY or in numbers."""
+        n_nodes = round(len(self) ** 0.5)
+        if not np.array_equal([self.row, self.col], all_pairs(n_nodes)):
+            raise InputError("pairs.matrix needs all p² pairs. Set separable = False.")
+        index = to_matrices(np.arange(blocks.size).reshape(1, *blocks.shape))[0]
+        return blocks.flatten(order="C")[index.ravel()].reshape(index.shape, order="C")
+
 
 class Penalty(ABC):
     """A convex penalty on M × M blocks, zero at zero. Subclass it as a frozen dataclass.
 
-    `expression` alone gives the CVXPY solution. `prox` adds the tuned solvers, and `verify`
-    checks that the two agree. FuDGE has Q = 1 matrix, and JFGL one for each group. Paths and
-    selection vary the field ``lam``, or the first field if there is none of that name.
+    `expression` is all that it needs. A `prox` of your own may be faster than the one that is
+    derived from it, and `verify` checks that the two agree. FuDGE has Q = 1 matrix, and JFGL one
+    for each group. ``a + b`` is a penalty too, whose ``lam`` multiplies the whole sum.
 
     Attributes:
         separable: Whether it is a sum over pairs. If so, it may be given any subset of them,
             each with its own step. If not, it gets all p² in row-major order, with one step.
         transpose_invariant: A promise that transposing the matrices never changes its value,
             which lets symmetric problems evaluate one triangle only.
+        verified: A promise that `verify` passes, which skips the spot check of `prox`.
     """
 
     separable: ClassVar[bool] = True
     transpose_invariant: ClassVar[bool] = False
+    verified: ClassVar[bool] = False
 
     def __init_subclass__(cls, **options: Any) -> None:
         super().__init_subclass__(**options)
-        # A parent's shortcuts would bypass a child's own formula, and must not be inherited.
-        if "expression" in vars(cls) or "prox" in vars(cls):
-            for name in {"norm_weights", "transpose_invariant"} - set(vars(cls)):
-                setattr(cls, name, vars(Penalty)[name])
-        if "expression" in vars(cls) and "prox" not in vars(cls):
-            cls.prox = Penalty.prox  # type: ignore[method-assign]
+        drop_stale_shortcuts(cls, Penalty, _SHORTCUTS)
 
     def __post_init__(self) -> None:
         for name, size in fields_of(self).items():
             if name in ("lam", "lam1", "lam2"):
                 object.__setattr__(self, name, number(name, size))
 
+    def __add__(self, other: "Penalty") -> "Penalty":
+        return PenaltySum((self, other)) if isinstance(other, Penalty) else NotImplemented
+
+    def __radd__(self, other: int) -> "Penalty":
+        return self if other == 0 else NotImplemented  # where the built-in sum starts
+
+    @property
+    def swept(self) -> str:
+        """The field that paths and selection vary: ``lam`` or the first, unless you name one."""
+        return first_size(self)
+
     @abstractmethod
     def expression(self, blocks: list[Expression], pairs: Pairs) -> Expression:
-        """The penalty in CVXPY. ``blocks[q]`` has shape (k, M²): one row-major block a row."""
+        """The penalty in CVXPY, or ``(cost, constraints)``. It may make variables of its own.
+
+        ``blocks[q]`` has shape (k, M²): one row-major block a row.
+        """
 
     def prox(self, blocks: Array, step: Array, pairs: Pairs) -> Array:
         """argmin_Z Σ_i ‖Z_i − blocks_i‖² / (2 step_i) + P(Z), for (Q, k, M²) and (k, 1) arrays."""
@@ -86,22 +113,50 @@ class Penalty(ABC):
         return self
 
     def value(self, blocks: Array, pairs: Pairs) -> float:
-        """The penalty at (Q, k, M²) numbers."""
+        """The penalty at (Q, k, M²) numbers, with its own variables at their best."""
         weights = self.norm_weights(pairs)
         if weights is not None:
             length = np.linalg.norm(blocks, axis=2).sum(axis=0)
             return float(weights[length > 0] @ length[length > 0])
-        import cvxpy as cp
+        from .. import modelling
 
-        total = cp.Constant(0.0) + self.expression([cp.Constant(part) for part in blocks], pairs)
-        return float(np.sum(total.value))
+        return modelling.evaluate(lambda given: self.expression(given, pairs), blocks)[0]
+
+
+@dataclass(frozen=True)
+class PenaltySum(Penalty):
+    """λ times the sum of some penalties, with the constraints of them all."""
+
+    terms: tuple[Penalty, ...]
+    lam: float = 1.0
+
+    @property
+    def separable(self) -> bool:  # type: ignore[override]
+        """Whether every term is."""
+        return all(term.separable for term in self.terms)
+
+    def aligned(self, nodes: Array) -> Penalty:
+        return replace(self, terms=tuple(term.aligned(nodes) for term in self.terms))
+
+    def expression(self, blocks: list[Expression], pairs: Pairs) -> Expression:
+        from .. import modelling
+
+        costs, constraints = zip(
+            *(modelling.declared(term.expression(blocks, pairs)) for term in self.terms)
+        )
+        return self.lam * sum(costs), [each for some in constraints for each in some]
+
+
+def first_size(penalty: Penalty) -> str:
+    names = list(numeric_fields(penalty))
+    if not names:
+        raise InputError(f"{type(penalty).__name__} must be a dataclass with a field such as lam.")
+    return "lam" if "lam" in names else names[0]
 
 
 def has_prox(penalty: Penalty) -> bool:
     return type(penalty).prox is not Penalty.prox
 
 
-def fields_of(penalty: Any) -> dict[str, Any]:
-    if not dataclasses.is_dataclass(penalty):
-        return {}
-    return {field.name: getattr(penalty, field.name) for field in dataclasses.fields(penalty)}
+def every_pair(n_nodes: int) -> Pairs:
+    return Pairs(*all_pairs(n_nodes))

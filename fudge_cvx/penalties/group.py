@@ -7,10 +7,10 @@ import numpy as np
 import xarray as xr
 
 from .._checks import listing, number
-from .._types import Array
+from .._types import Array, Expression
 from ..data.arrays import as_floats
 from ..errors import InputError
-from .base import Expression, Pairs, Penalty
+from .base import Pairs, Penalty
 from .thresholds import shrink, soft_threshold
 
 
@@ -26,7 +26,7 @@ class GroupLasso(Penalty):
     """The paper's penalty for FuDGE: λ Σ_jl ‖Δ_jl‖_F, over the diagonal blocks too."""
 
     lam: float
-    transpose_invariant = True
+    transpose_invariant = verified = True
 
     def expression(self, blocks: list[Expression], pairs: Pairs) -> Expression:
         return self.lam * sum_of_norms(blocks)
@@ -44,7 +44,7 @@ class SparseGroupLasso(Penalty):
 
     lam: float
     mix: float = 0.5
-    transpose_invariant = True
+    transpose_invariant = verified = True
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -74,6 +74,7 @@ class WeightedGroupLasso(Penalty):
     lam: float
     weights: Any = field(default=None, repr=False)
     penalize_diagonal: bool = True
+    verified = True
 
     def __post_init__(self) -> None:
         super().__post_init__()

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from .._checks import number
-from .._types import Array
-from .base import Expression, Pairs, Penalty
+from .._types import Array, Expression
+from .base import Pairs, Penalty
 from .group import sum_of_norms
 from .thresholds import shrink
 
@@ -22,6 +22,7 @@ class HubLasso(Penalty):
     lam: float
     mix: float = 0.5
     separable = False
+    verified = True
 
     def __post_init__(self) -> None:
         super().__post_init__()

@@ -2,9 +2,10 @@
 
 from dataclasses import dataclass
 from itertools import combinations
+from typing import Any
 
-from .._types import Array
-from .base import Expression, Pairs, Penalty
+from .._types import Array, Expression
+from .base import Pairs, Penalty
 from .group import sum_of_norms
 from .thresholds import shrink, soft_threshold
 
@@ -18,7 +19,7 @@ class GFGL(Penalty):
 
     lam1: float
     lam2: float = 0.0
-    transpose_invariant = True
+    transpose_invariant = verified = True
 
     def expression(self, blocks: list[Expression], pairs: Pairs) -> Expression:
         import cvxpy as cp
@@ -39,7 +40,8 @@ class FFGL(Penalty):
 
     lam1: float
     lam2: float = 0.0
-    transpose_invariant = True
+    swept = "lam2"
+    transpose_invariant = verified = True
 
     def expression(self, blocks: list[Expression], pairs: Pairs) -> Expression:
         sparse = sum_of_norms(blocks, 1.0 * pairs.off_diagonal)
@@ -59,7 +61,8 @@ class FFGL2(Penalty):
 
     lam1: float
     lam2: float = 0.0
-    transpose_invariant = True
+    swept = "lam2"
+    transpose_invariant = verified = True
 
     def expression(self, blocks: list[Expression], pairs: Pairs) -> Expression:
         sparse = sum_of_norms(blocks, 1.0 * pairs.off_diagonal)
@@ -83,7 +86,8 @@ class FGL(Penalty):
     lam1: float
     lam2: float = 0.0
     fuse_diagonal: bool = False
-    transpose_invariant = True
+    swept = "lam2"
+    transpose_invariant = verified = True
 
     def expression(self, blocks: list[Expression], pairs: Pairs) -> Expression:
         off = pairs.off_diagonal_entries(blocks[0].shape[1])
@@ -104,7 +108,7 @@ class GGL(Penalty):
 
     lam1: float
     lam2: float = 0.0
-    transpose_invariant = True
+    transpose_invariant = verified = True
 
     def expression(self, blocks: list[Expression], pairs: Pairs) -> Expression:
         import cvxpy as cp
@@ -118,6 +122,15 @@ class GGL(Penalty):
     def prox(self, blocks: Array, step: Array, pairs: Pairs) -> Array:
         step = step * pairs.off_diagonal_entries(blocks.shape[2])
         return shrink(soft_threshold(blocks, self.lam1 * step), self.lam2 * step, axis=0)
+
+
+JOINT_PENALTIES: dict[str, Any] = {
+    "gfgl": GFGL,
+    "ffgl": FFGL,
+    "ffgl2": FFGL2,
+    "fgl": FGL,
+    "ggl": GGL,
+}
 
 
 def _differences(blocks: list[Expression]) -> list[Expression]:

@@ -11,8 +11,8 @@ from matplotlib.ticker import FormatStrFormatter, LogLocator, NullFormatter
 
 from .._checks import choice
 from ..errors import InputError
-from ..problems.fit import Fit
-from ..problems.path import Path
+from ..results.fit import Fit
+from ..results.path import Path
 from .style import COLOURS, GREY, axes_for, legend, line_styles, plain
 
 _SYMBOLS = {"lam": "λ", "lam1": "λ1", "lam2": "λ2"}

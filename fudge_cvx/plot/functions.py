@@ -9,7 +9,7 @@ from matplotlib.axes import Axes
 from ..data.arrays import group_names
 from ..data.curves import as_curves
 from ..errors import InputError
-from ..problems.fit import Fit
+from ..results.fit import Fit
 from .style import at_node, axes_for, legend, line_styles, plain, signed_image
 
 

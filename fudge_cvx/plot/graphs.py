@@ -10,7 +10,7 @@ from matplotlib.path import Path
 
 from .._checks import choice
 from .._types import Array
-from ..problems.fit import Fit
+from ..results.fit import Fit
 from . import layout
 from .style import COLOURS, GREY, axes_for, legend, plain
 

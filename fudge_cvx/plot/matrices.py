@@ -9,8 +9,8 @@ from matplotlib.axes import Axes
 from matplotlib.colors import ListedColormap
 
 from .._types import Array
-from ..problems.fit import Fit
-from ..problems.moments import pick_groups
+from ..data.moments import pick_groups
+from ..results.fit import Fit
 from .style import GREY, axes_for, plain, signed_image
 
 
@@ -26,7 +26,7 @@ def precision(
     fit: Fit, group: Any = None, *, norms: bool | None = None, ax: Axes | None = None
 ) -> Axes:
     """One group's precision matrix from a JFGL fit, by default the first's. See `delta`."""
-    name = pick_groups(fit._labels.groups, None if group is None else [group])[0]
+    name = pick_groups(fit.labels.groups, None if group is None else [group])[0]
     return _heat_map(fit.precision.sel(group=name), f"Θ of {plain(name)}", norms, ax)
 
 

@@ -1,1 +1,1 @@
-"""FuDGE and JFGL: objectives, CVXPY declarations, fits and paths."""
+"""A problem is data, a loss and a penalty. This layer picks a solver and walks a path."""

@@ -1,62 +1,87 @@
 """The range over which a penalty's field matters."""
 
+import contextlib
 import math
 from collections.abc import Iterator
-from typing import TYPE_CHECKING
 
 import numpy as np
 
 from .._types import Array
+from ..engines import Engine
 from ..errors import InputError, UnboundedError
-from ..penalties.base import Penalty
-from .bridge import varied
-from .fit import Fit
+from ..penalties.bound import BoundPenalty
+from ..penalties.forms import is_group_lasso
+from ..results.fit import Fit
+from ..solvers.blocks import Blocks, all_pairs, norms
+from .solving import fastest_solver, walk
 
-if TYPE_CHECKING:
-    from .base import Problem
 
-
-def default_grid(problem: "Problem", name: str, n_values: int) -> tuple[Array, float | None]:
-    top = problem.lambda_max if name == problem._swept() else problem._saturation(name)
-    floor = problem._floor(name)
+def default_grid(top: float, floor: float, n_values: int) -> Array:
     if floor >= top:
-        return np.array([top]), floor
-    bottom = max(min(1.1 * floor, (top + floor) / 2), top / 50)
-    return np.geomspace(top, bottom, n_values), floor
+        return np.array([top])
+    return np.geomspace(top, max(min(1.1 * floor, (top + floor) / 2), top / 50), n_values)
 
 
 def until_dense(fits: Iterator[Fit]) -> Iterator[Fit]:
     """Large dense graphs say little, and would take nearly all of a path's time."""
     for fit in fits:
         yield fit
-        if len(fit._edge_keys()) > max(1000, math.comb(len(fit.nodes), 2) / 4):
+        if len(fit.edge_keys) > max(1000, math.comb(len(fit.nodes), 2) / 4):
             return
 
 
-def saturation(problem: "Problem", name: str) -> float:
-    """Raise the field until its solution also solves twice that; bisect on the residual."""
+def until_unbounded(fits: Iterator[Fit]) -> Iterator[Fit]:
+    """Where the floor is not known, a default path finds it by walking into it."""
+    yield next(fits)
+    with contextlib.suppress(UnboundedError):
+        yield from fits
 
-    def at(value: float) -> Penalty:
-        return varied(problem._penalty, **{name: value})
 
-    high = problem._force
-    for _ in range(30):
-        try:
-            fit = next(problem._walk([at(high)], tol=1e-7))
-            blocks, slack = problem._working(fit._blocks), 3 * fit.kkt_residual + 1e-8
-            if problem._residual(blocks, at(2 * high)) <= slack:
+def saturation(engine: Engine, penalty: BoundPenalty, name: str) -> float:
+    """The value of a field past which the solution is constant, or all but constant."""
+    if engine.rests_at_zero and (engine.force == 0 or is_group_lasso(penalty, name)):
+        return engine.force * (1 + 1e-12)  # so that rounding cannot leave a block alive
+    if not engine.solvers:
+        raise InputError(f"Without a gradient, the range of {name} is not known. Give its values.")
+    loose = BoundPenalty(penalty.penalty, penalty.space, 1e-7)
+    noise, precision = (1e-8, 1e-5) if penalty.exact else (1e-4, 1e-2)
+
+    def solved(value: float) -> tuple[Blocks, float]:
+        varied = [penalty.varied(**{name: value}).penalty]
+        fit = next(walk(engine, "", varied, fastest_solver(engine), tol=max(noise / 10, 1e-7)))
+        return engine.working(fit.blocks), fit.kkt_residual
+
+    def residual(value: float) -> float:
+        return engine.residual(blocks, loose.varied(**{name: value}))
+
+    # Raise the field until its solution also solves twice that; then bisect on the residual.
+    high = engine.force
+    for _ in range(40):
+        with contextlib.suppress(UnboundedError):
+            blocks, reached = solved(high)
+            if residual(2 * high) <= (slack := 3 * reached + noise):
                 break
-        except UnboundedError:
-            pass
         high *= 4
     else:
         raise InputError(f"The solution changes with {name} for ever. Give its values yourself.")
-    low = 0.0
-    for _ in range(40):
+    if residual(0.0) <= slack:
+        return 0.0
+    low = high / 4
+    while residual(low) <= slack:
+        low, high = low / 4, low
+    while high - low > precision * high:
         middle = (low + high) / 2
-        if high - low <= 1e-5 * high:
-            break
-        low, high = (
-            (low, middle) if problem._residual(blocks, at(middle)) <= slack else (middle, high)
-        )
-    return high * (1 + 1e-5) if low else 0.0
+        low, high = (low, middle) if residual(middle) <= slack else (middle, high)
+    # A kink holds the solution still from one value on, and lets go at once below it. A smooth
+    # penalty only ever slows it, so its range starts where the solution has visibly moved.
+    if residual(high / 2) < 30 * slack < residual(0.0) / 10:
+        for _ in range(60):
+            high /= 2
+            if _distance(solved(high)[0], blocks, engine) > 0.05 * engine.force / engine.curvature:
+                break
+    return high * (1 + precision)
+
+
+def _distance(first: Blocks, second: Blocks, engine: Engine) -> float:
+    a, b = (each.including(*all_pairs(engine.n_nodes), engine.n_nodes) for each in (first, second))
+    return float(norms(a.values - b.values).max())

@@ -10,11 +10,10 @@ from .._checks import integer
 from .._display import Summarised
 from .._types import Array
 from ..errors import InputError
-from ..penalties.base import Pairs
+from ..penalties.base import every_pair
 from ..penalties.group import GroupLasso, WeightedGroupLasso
-from ..solvers.blocks import all_pairs
+from ..results.fit import Fit
 from .base import Problem
-from .fit import Fit
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -43,33 +42,32 @@ def reweight(
     penalty's slope at the block's last norm. The result is a local solution at best.
 
     Args:
-        problem: A problem with a `GroupLasso` or a `WeightedGroupLasso`.
+        problem: One whose penalty is a weighted sum of the blocks' norms.
         slope: `LogSum`, `SCAD`, `MCP`, or any falling function with the value 1 at 0. It is given
             each block's norm × the loss's mean curvature there / the block's λ.
         n_rounds: The most rounds. It stops sooner if the weights stop changing.
         tol: As for ``solve``.
     """
-    penalty, labels = problem._penalty, problem._moments.labels
-    if (
-        problem.penalty is None
-        or not isinstance(penalty, GroupLasso | WeightedGroupLasso)
-        or not penalty.lam
-    ):
+    labels, pairs = problem.moments.labels, every_pair(problem.core.engine.n_nodes)
+    lam = getattr(problem.penalty, problem.core.swept, 0.0)
+    cost = (
+        GroupLasso(lam) if problem.core.is_group_lasso else problem.core.bound.penalty
+    ).norm_weights(pairs)
+    if cost is None or not lam:
         raise InputError("reweight starts from a GroupLasso or WeightedGroupLasso with lam > 0.")
-    n_nodes = len(labels.nodes)
-    cost = penalty.norm_weights(Pairs(*all_pairs(n_nodes))).reshape(n_nodes, n_nodes)
-    variance = problem._moments.variances.mean(axis=(0, 2))
-    curvature = problem._weights.mean() * np.outer(variance, variance)
+    cost = cost.reshape(len(labels.nodes), -1)
+    variance = problem.moments.variances.mean(axis=(0, 2))
+    curvature = problem.core.engine.loss_scale * np.outer(variance, variance)
     problems, fits = [problem], [problem.solve(tol=tol)]
     factor = np.ones_like(cost)
     for _ in range(integer("n_rounds", n_rounds) - 1):
-        rows, cols, values = fits[-1]._blocks
+        rows, cols, values = fits[-1].blocks
         size = np.zeros_like(cost)
         size[rows, cols] = np.linalg.norm(values, axis=2).mean(axis=0)
         earlier, factor = factor, slope(np.divide(size * curvature, cost, out=size, where=cost > 0))
         if np.abs(factor - earlier)[cost > 0].max(initial=0) < 1e-4:
             break
-        weights = labels.square(factor * cost / penalty.lam, "weights")
-        problems.append(problem.with_penalty(WeightedGroupLasso(penalty.lam, weights)))
+        weights = labels.square(factor * cost / lam, "weights")
+        problems.append(problem.with_penalty(WeightedGroupLasso(lam, weights)))
         fits.append(problems[-1].solve(tol=tol))
     return Reweighting(tuple(problems), tuple(fits))

@@ -1,1 +1,1 @@
-"""Choosing a penalty's size, and measuring how far to trust the graph."""
+"""Choosing a penalty's size from the data."""

@@ -1,130 +1,133 @@
-"""Scores of candidate penalties, lower being better. Infinity stands for "no solution"."""
+"""Scores of candidate penalties, lower being better.
 
-import contextlib
-from collections.abc import Callable, Sequence
+Infinity stands for "no solution was found", and NaN for "not tried, or given up as hopeless".
+"""
+
+from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 
+from .._parallel import Workers
 from .._types import Array
+from ..data.moments import Moments, factor_of
+from ..engines import Engine, engine_for
 from ..errors import UnboundedError
-from ..penalties.base import Penalty, has_prox
+from ..inference.samples import Samples
+from ..penalties.base import Penalty
+from ..problems import solving
 from ..problems.base import Problem
-from ..problems.fit import Fit
-from ..problems.moments import factor_of
-from .parallel import run_all
-from .samples import Samples
+from ..solvers.blocks import Blocks
 
-# Candidates come as runs, each warm-started along its length. The answer is (candidate, fold).
-Criterion = Callable[[Sequence[Sequence[Penalty]]], Array]
+# A candidate's score in each fold. Each solve starts from the one before.
+Criterion = Callable[[Penalty], Array]
 
 _TOL = 1e-3  # far below the noise of a held-out loss
 _MAX_ITER = 1000
 
 
+class _HopelessError(Exception):
+    pass
+
+
+class _Follower:
+    """One engine's loose solutions along the candidates, and their scores on held-out data."""
+
+    def __init__(self, engine: Engine, held: Moments) -> None:
+        self.engine, self.held = engine, held
+        self._warm: dict[str, Any] = {}
+        self._first = np.inf
+
+    def solution(self, penalty: Penalty) -> Blocks | None:
+        engine, bound = self.engine, self.engine.bind(penalty, 1e-7)
+        try:
+            if not engine.solvers:
+                fit = next(solving.walk(engine, "", [penalty]))
+                return fit.blocks if fit.converged else None
+            if bound.method not in self._warm:
+                engine.precheck(bound)
+            warm = self._warm.get(bound.method)
+            found, warm = engine.solve(bound, warm, _TOL, _MAX_ITER, self._on_stall)
+        except UnboundedError:
+            return None
+        if found.converged:
+            self._warm[bound.method] = warm
+        return found.blocks if found.converged else None
+
+    def held_out(self, penalty: Penalty) -> tuple[float, "_Follower"]:
+        try:
+            blocks = self.solution(penalty)
+        except _HopelessError:
+            return np.nan, self
+        loss = np.inf if blocks is None else self.engine.held_out(blocks, self.held)
+        self._first = loss if np.isinf(self._first) else self._first
+        return loss, self  # with its warm start, which another process may have made
+
+    def refitted(self, pattern: Blocks | None) -> float:
+        blocks = pattern and self.engine.refit(pattern)
+        return np.inf if blocks is None else self.engine.held_out(blocks, self.held)
+
+    def _on_stall(self, iterate: Blocks) -> None:
+        """Near a floor, solutions grow without bound. One that is already worse than the first
+        candidate cannot win, so whether it exists need not be settled."""
+        if self.engine.held_out(iterate, self.held) > self._first:
+            raise _HopelessError
+
+
 def cross_validation(
-    problem: Problem,
-    samples: Samples,
-    folds: list[Array],
-    n_jobs: int | None,
-    progress: bool | None,
+    problem: Problem, samples: Samples, folds: list[Array], workers: Workers
 ) -> Criterion:
     """The held-out loss of each fold's own fit."""
-    splits = [_split(problem, samples, held) for held in folds]
+    followers = [_split(problem, samples, held) for held in folds]
 
-    def criterion(runs: Sequence[Sequence[Penalty]]) -> Array:
-        tasks = [(train, test, run) for train, test in splits for run in runs]
-        losses = run_all(_held_out, tasks, "Cross-validation", n_jobs, progress)
-        return np.concatenate(losses).reshape(len(splits), -1).T
+    def criterion(penalty: Penalty) -> Array:
+        tasks = [(follower, penalty) for follower in followers]
+        losses, followers[:] = zip(*workers.run(_Follower.held_out, tasks, None))
+        return np.array(losses)
 
     return criterion
 
 
 def selective_cross_validation(
-    problem: Problem,
-    samples: Samples,
-    folds: list[Array],
-    n_jobs: int | None,
-    progress: bool | None,
+    problem: Problem, samples: Samples, folds: list[Array], workers: Workers
 ) -> Criterion:
     """The paper's rule: each fold refits the whole data's zeros and ties, with no penalty."""
-    splits = [_split(problem, samples, held) for held in folds]
+    whole = _Follower(problem.core.engine, problem.moments)
+    followers = [_split(problem, samples, held) for held in folds]
 
-    def criterion(runs: Sequence[Sequence[Penalty]]) -> Array:
-        patterns = run_all(_solved, [(problem, run) for run in runs], "Patterns", n_jobs, progress)
-        tasks = [(train, test, run) for train, test in splits for run in patterns]
-        losses = run_all(_refitted, tasks, "Selective cross-validation", n_jobs, progress)
-        return np.concatenate(losses).reshape(len(splits), -1).T
+    def criterion(penalty: Penalty) -> Array:
+        pattern = whole.solution(penalty)
+        return np.array(workers.run(_Follower.refitted, [(f, pattern) for f in followers], None))
 
     return criterion
 
 
-def information(
-    problem: Problem, rule: str, n_jobs: int | None, progress: bool | None
-) -> Criterion:
+def information(problem: Problem, rule: str) -> Criterion:
     """Σ_q n_q (tr S_q Θ_q − log det Θ_q) plus a price for each distinct non-zero entry."""
-    labels = problem._moments.labels
-    total = labels.n_samples.sum()
-    price = {
-        "aic": 2,
-        "bic": np.log(total),
-        "ebic": np.log(total) + 2 * np.log(labels.present.sum()),
-    }
+    engine, labels = problem.core.engine, problem.moments.labels
+    whole, total = _Follower(engine, engine.moments), labels.n_samples.sum()
+    price = {"aic": 2, "bic": np.log(total), "ebic": np.log(total * labels.present.sum() ** 2)}
 
-    def criterion(runs: Sequence[Sequence[Penalty]]) -> Array:
-        tasks = [(problem, run, price[rule]) for run in runs]
-        return np.concatenate(run_all(_priced, tasks, rule.upper(), n_jobs, progress))[:, None]
+    def criterion(penalty: Penalty) -> Array:
+        if (blocks := whole.solution(penalty)) is None:
+            return np.array([np.inf])
+        deviance = total * engine.held_out(blocks, engine.moments)
+        return np.array([deviance + price[rule] * _n_parameters(engine.published(blocks))])
 
     return criterion
 
 
-def _split(problem: Problem, samples: Samples, held: Array) -> tuple[Problem, tuple[Array, ...]]:
+def _split(problem: Problem, samples: Samples, held: Array) -> _Follower:
     train, test = samples.by_group(~held), samples.by_group(held)
     # Centring on the training mean lets a fold hold as little as one sample.
     factors = tuple(factor_of(new - old.mean(axis=0)) for old, new in zip(train, test))
-    return problem._on(problem._moments.resampled(train), problem.penalty), factors
+    engine = engine_for(problem.loss, problem.moments.resampled(train))
+    return _Follower(engine, Moments(factors, problem.moments.labels))
 
 
-def _solved(problem: Problem, run: Sequence[Penalty]) -> list[Fit | None]:
-    """Fits along falling penalties. Past the first with no solution, there are none."""
-    fits: list[Fit | None] = []
-    with contextlib.suppress(UnboundedError):
-        for fit in problem._walk(run, tol=_TOL, max_iter=_MAX_ITER if has_prox(run[0]) else None):
-            if not fit.converged:
-                break
-            fits.append(fit)
-    return fits + [None] * (len(run) - len(fits))
-
-
-def _held_out(train: Problem, test: tuple[Array, ...], run: Sequence[Penalty]) -> list[float]:
-    return [
-        np.inf if fit is None else train._held_out_loss(fit._blocks, test)
-        for fit in _solved(train, run)
-    ]
-
-
-def _refitted(train: Problem, test: tuple[Array, ...], patterns: list[Fit | None]) -> list[float]:
-    """Patterns grow along a run, so the first whose refit runs away ends it."""
-    losses = [np.inf] * len(patterns)
-    for index, fit in enumerate(patterns):
-        if fit is None or (blocks := train._refit(fit._blocks)) is None:
-            break
-        losses[index] = train._held_out_loss(blocks, test)
-    return losses
-
-
-def _priced(problem: Problem, run: Sequence[Penalty], price: float) -> list[float]:
-    total, factors = problem._moments.labels.n_samples.sum(), problem._moments.factors
-    return [
-        np.inf
-        if fit is None
-        else total * problem._held_out_loss(fit._blocks, factors) + price * _n_parameters(fit)
-        for fit in _solved(problem, run)
-    ]
-
-
-def _n_parameters(fit: Fit) -> float:
+def _n_parameters(blocks: Blocks) -> float:
     """Entries on or above the diagonal that are not zero, those tied across groups counted once."""
-    rows, cols, values = fit._blocks
+    rows, cols, values = blocks
     values = np.sort(values, axis=0)
     distinct = (np.diff(values, axis=0, prepend=np.nan) != 0) & (values != 0)
-    return (distinct.sum() + distinct[:, rows == cols, :: fit._blocks.size + 1].sum()) / 2
+    return (distinct.sum() + distinct[:, rows == cols, :: blocks.size + 1].sum()) / 2

@@ -1,71 +1,124 @@
-"""The default rule: what becomes of the cross-validated penalty.
+"""The default rule: test for any difference, cross-validate, and drop the faintest edges.
 
 Cross-validation aims at prediction. It finds edges where there are none, misses weak ones, and
 keeps faint false ones. docs/selection.md says how the constants were set, and how they fare.
 """
 
-import numpy as np
-import xarray as xr
+from dataclasses import replace
 
+import numpy as np
+
+from .._parallel import Workers
 from .._types import Array
 from ..errors import UnboundedError
-from ..penalties.group import GroupLasso, WeightedGroupLasso
+from ..inference.gate import gate_p_value
+from ..inference.samples import Samples
+from ..penalties.group import WeightedGroupLasso
 from ..problems.base import Problem
-from ..problems.fit import Fit
-from ..problems.fudge import FuDGE
+from ..results.fit import Fit
+from .criteria import Criterion
+from .grid import as_curve, lowest, search, shown
 
 _GATE = 0.05
 _RELAXATION = 0.85
 _PRUNING = 0.36
+_JOINT_PRUNING = 0.6
 # A large diagonal block absorbs its node's real edges, and its noise makes false ones.
 _DIAGONAL_WEIGHT = 1.5
+_CLOSED = (
+    "No edges: a permutation test finds no difference (p = {:.3g}). That is not evidence of no "
+    "difference. For leads, try n_edges with stability; for more power, try standardize, windows "
+    "or fewer components."
+)
 
 
 def default_graph(
-    problem: Problem, best: dict[str, float], curve: xr.Dataset, p_value: float, notes: list[str]
+    problem: Problem,
+    names: list[str],
+    criterion: Criterion,
+    samples: Samples,
+    n_folds: int,
+    seed: int | None,
+    workers: Workers,
 ) -> Fit:
-    """Gate, relax and prune. Each step adds its reason to ``notes``."""
-    name = next(iter(best))
-    direct = isinstance(problem, FuDGE) and len(best) == 1
+    p_value = gate_p_value(samples, seed, workers._replace(heavy=problem.core.engine.width > 200))
+    direct = not problem.loss.per_group and len(names) == 1
+    if p_value > _GATE and direct:  # nothing is left to choose
+        curve = as_curve(
+            np.full((1, n_folds), np.nan), {names[0]: np.array([problem.core.top(names[0])])}
+        )
+        best, notes = {names[0]: problem.core.top(names[0])}, []
+    else:
+        curve = search(problem, names, criterion, [(1, 1)], workers.progress)
+        best = lowest(curve, names)
+        notes = [f"{shown(best)}: the lowest cross-validated loss."]
+    curve.attrs["p_value"], problem = p_value, problem.with_penalty(**best)
     if p_value > _GATE:
-        notes.append(f"No edges: a permutation test finds no difference (p = {p_value:.3g}).")
-        fit = problem.with_penalty(**({name: float(curve[name][0])} if direct else best)).solve()
-        return fit.with_threshold(fit.edges["strength"].max()) if len(fit.edges) else fit
+        fit = problem.solve()
+        fit = replace(fit, threshold=float(fit.edges["strength"].max()) if len(fit.edges) else 0.0)
+        return replace(fit, selection=curve, notes=(*notes, _CLOSED.format(p_value)))
     notes.append(f"A permutation test of any difference gives p = {p_value:.3g}.")
-    problem = problem.with_penalty(**best)
-    plain = type(problem.penalty) is GroupLasso
-    weights = np.ones((problem._moments.shape[0],) * 2)
-    if plain and direct:
-        np.fill_diagonal(weights, _DIAGONAL_WEIGHT)
+    if direct:
+        fit, curve.attrs[names[0]] = _relaxed_and_pruned(problem, names[0], notes)
+    else:
+        fit = _pruned(
+            whole := problem.solve(), _JOINT_PRUNING * _leading(_pair_strengths(whole)), notes
+        )
+    return replace(fit, selection=curve, notes=tuple(notes))
+
+
+def _relaxed_and_pruned(problem: Problem, name: str, notes: list[str]) -> tuple[Fit, float]:
+    """A sum of block norms has weights to turn, so it is solved again without the faint edges."""
+    size, plain = (
+        getattr(problem.core.template, name),
+        name == problem.core.swept and problem.core.is_group_lasso,
+    )
+    weights = 1 + (_DIAGONAL_WEIGHT - 1) * np.eye(problem.core.engine.n_nodes)
 
     def solve(share: float, weights: Array) -> Fit:
-        size = share * best[name]
         if not plain:
-            return problem.with_penalty(**{name: size}).solve()
-        labelled = problem._moments.labels.square(weights, "weights")
-        return problem.with_penalty(WeightedGroupLasso(size, labelled)).solve()
+            return problem.with_penalty(**{name: share * size}).solve()
+        labelled = problem.moments.labels.square(weights, "weights")
+        return problem.with_penalty(WeightedGroupLasso(share * size, labelled)).solve()
 
-    share = _RELAXATION if direct else 1.0
-    try:
-        fit = solve(share, weights)
+    share, fit = 1.0, None
+    try:  # the test has found a difference, so go on until some edge shows it
+        while share > 0.1 and (fit is None or fit.edges.empty):
+            fit, share = solve(_RELAXATION * share, weights), _RELAXATION * share
     except UnboundedError:
-        share, fit = 1.0, solve(1.0, weights)
+        pass
+    fit = fit or solve(1.0, weights)
     if share < 1:
-        notes.append(f"Solved at {share} of that, so that weak edges can enter.")
-    if not len(fit.edges):
-        return fit
-
-    strength = fit.strength.values
-    strength = (strength + strength.T) / 2
-    np.fill_diagonal(strength, 0)
-    leading = np.sort(strength, axis=None)[-6:]
-    cut = _PRUNING * leading[leading > 0].mean()
-    if direct:
-        # With many samples, even a faint edge can stand far above what the penalty takes off it.
-        cut = min(cut, 0.5 * share * best[name] / problem._moments.typical_variance**2)
+        notes.append(f"Solved at {share:.2g} of that, so that weak edges can enter.")
+    if fit.edges.empty:
+        return fit, share * size
+    strength = _pair_strengths(fit)
+    # With many samples, even a faint edge can stand far above what the penalty takes off it.
+    cut = min(_PRUNING * _leading(strength), 0.5 * share * size / problem.core.engine.curvature)
+    if not plain:
+        return _pruned(fit, cut, notes), share * size
     kept = (strength > cut) | np.eye(len(strength), dtype=bool)
-    pruned = solve(share, np.where(kept, weights, np.inf)) if plain else fit.with_threshold(cut)
-    notes.append(
-        f"Kept {len(pruned.edges)} of {len(fit.edges)} edges: those stronger than {cut:.3g}."
-    )
+    pruned = solve(share, np.where(kept, weights, np.inf))
+    notes.append(_kept(pruned, fit, cut))
+    return pruned, share * size
+
+
+def _pruned(fit: Fit, cut: float, notes: list[str]) -> Fit:
+    pruned = replace(fit, threshold=cut)
+    notes.append(_kept(pruned, fit, cut))
     return pruned
+
+
+def _kept(pruned: Fit, fit: Fit, cut: float) -> str:
+    return f"Kept {len(pruned.edges)} of {len(fit.edges)} edges: those stronger than {cut:.3g}."
+
+
+def _pair_strengths(fit: Fit) -> Array:
+    strength = fit.strength.values
+    return (strength + strength.T) / 2 * (1 - np.eye(len(strength)))
+
+
+def _leading(strength: Array) -> float:
+    """The mean of the three strongest pairs."""
+    leading = np.sort(strength[strength > 0])[-6:]
+    return float(leading.mean()) if len(leading) else 0.0

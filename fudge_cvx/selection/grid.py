@@ -1,45 +1,72 @@
-"""Minimise a criterion over one or two fields of a penalty, on a grid that grows as needed."""
+"""Minimise a criterion over one or two fields of a penalty, trying no more values than needed."""
+
+from collections.abc import Iterable
+from itertools import count, product
 
 import numpy as np
 import xarray as xr
 
+from .._fields import varied
+from .._progress import track
 from .._types import Array
 from ..errors import InputError, warn
 from ..problems.base import Problem
-from ..problems.bridge import varied
 from .criteria import Criterion
+
+Cell = tuple[int, int]
 
 _DEEPEST = 1e-3  # of the value at the top
 _PATIENCE = 3  # values past the best one
+_RATIOS = 0.4, 0.6  # between neighbours in the plane
+_MOST_CELLS = 80
+
+WHOLE_CORNER = [(i, j if i % 2 == 0 else 3 - j) for i, j in product(range(4), repeat=2)]
 
 
-def search_line(problem: Problem, name: str, criterion: Criterion, ratio: float) -> xr.Dataset:
-    """Go down from where the solution is constant, until the best value is well behind."""
-    penalty = problem.penalty or problem._default_penalty
-    top = problem._saturation(name)
+def search(
+    problem: Problem,
+    names: list[str],
+    criterion: Criterion,
+    start: Iterable[Cell],
+    progress: bool | None,
+) -> xr.Dataset:
+    """The criterion's curve over one field, or over two from the ``start`` cells."""
+    if len(names) == 1:
+        return _search_line(problem, names[0], criterion, progress)
+    return _search_plane(problem, names, criterion, start, progress)
+
+
+def lowest(curve: xr.Dataset, names: list[str]) -> dict[str, float]:
+    best = curve.isel(curve["loss"].argmin(...))
+    return {name: float(best[name]) for name in names}
+
+
+def shown(values: dict[str, float]) -> str:
+    return ", ".join(f"{name} = {value:.4g}" for name, value in values.items())
+
+
+def _search_line(
+    problem: Problem, name: str, criterion: Criterion, progress: bool | None
+) -> xr.Dataset:
+    """Go down from where the solution is constant, until the loss has turned up."""
+    top, ratio = problem.core.top(name), 0.7 if problem.loss.per_group else 0.93
     if top == 0:  # the field changes nothing
-        return _as_curve(np.zeros((1, 1)), {name: np.zeros(1)})
+        return as_curve(np.zeros((1, 1)), {name: np.zeros(1)})
     for _ in range(10):  # with few samples, a fold's floor can lie above the whole data's top
-        if np.isfinite(criterion([[varied(penalty, **{name: top})]])).all():
+        if np.isfinite(first := criterion(varied(problem.core.template, **{name: top}))).all():
             break
         top /= ratio**3
     ladder = top * ratio ** np.arange(int(np.log(_DEEPEST) / np.log(ratio)) + 1)
-    parts: list[Array] = []
-    done = 0
-    while done < len(ladder):
-        values = ladder[done : done + max(_PATIENCE + 1, done // 2)]
-        parts.append(criterion([[varied(penalty, **{name: value}) for value in values]]))
-        done += len(values)
-        mean = np.concatenate(parts).mean(axis=1)
-        # Noise near the top can hide a dip further down, so look further while nothing has won.
-        patience = _PATIENCE if mean.argmin() else 2 * _PATIENCE
-        if np.isinf(mean[-1]) or mean.argmin() < done - patience:
+    losses = [first]
+    for value in track(ladder[1:], "Choosing the penalty", None, progress):
+        if _has_turned(np.array(losses)):
             break
-    curve = _as_curve(np.concatenate(parts), {name: ladder[:done]})
-    best = int(mean.argmin())
-    if best and best == done - 1:
+        losses.append(criterion(varied(problem.core.template, **{name: value})))
+    curve = as_curve(np.array(losses), {name: ladder[: len(losses)]})
+    best = int(np.nanargmin(curve["loss"].values))
+    if best == len(ladder) - 1:
         warn(f"The best {name} is the smallest of its grid, {_DEEPEST:g} of the largest.")
-    elif best + 1 < done and np.isinf(mean[best + 1]):
+    elif np.isinf(curve["loss"].values[best + 1 :][:1]).any():
         warn(
             f"The best {name} is at the end of its grid: below it, a fold has no solution. "
             "Fewer components, or a ridge, would let the search go on."
@@ -47,57 +74,86 @@ def search_line(problem: Problem, name: str, criterion: Criterion, ratio: float)
     return curve
 
 
-def search_plane(problem: Problem, names: tuple[str, str], criterion: Criterion) -> xr.Dataset:
-    """Start from a 4 × 4 grid, and add a row or a column while the best point is on its edge."""
-    first, second = names
-    top = problem.with_penalty(**{second: 0.0})._saturation(first) or problem._force
-    top_2 = problem.with_penalty(**{first: top / 4})._saturation(second)
-    ratios = 0.4, 0.6
-    axes = [top * ratios[0] ** np.arange(4), top_2 * ratios[1] ** np.arange(4 if top_2 else 1)]
+def _search_plane(
+    problem: Problem,
+    names: list[str],
+    criterion: Criterion,
+    start: Iterable[Cell],
+    progress: bool | None,
+) -> xr.Dataset:
+    """Try the ``start`` cells of a lattice, and then the best one's neighbours while that pays."""
+    tops = plane_tops(problem, names)
+    tried: dict[Cell, Array] = {}
 
-    def score(rows: Array, cols: Array) -> Array:
-        runs = [[varied(problem.penalty, **{first: a, second: b}) for b in cols] for a in rows]
-        return criterion(runs).reshape(len(rows), len(cols), -1)
+    def mean(cell: Cell) -> float:
+        return float(np.nan_to_num(tried[cell].mean(), nan=np.inf, posinf=np.inf))
 
-    losses = score(*axes)
-    for _ in range(10):
-        edge = _open_edge(losses.mean(axis=2))
-        if edge is None:
+    waiting, centre = list(dict.fromkeys((i, j if tops[1] else 0) for i, j in start)), None
+    columns = sorted({j for _, j in waiting}) if len(waiting) > 1 else []  # new rows are as wide
+    for _ in track(count(), "Choosing the penalty", None, progress):
+        if not waiting:
+            best = min(tried, key=mean)
+            if best == centre or (centre and _is_flat(tried[centre], tried[best])):
+                break
+            centre, (i, j) = best, best
+            around = [(i + step, k) for step in (1, -1) for k in dict.fromkeys([j, *columns])]
+            around += [(i, j + 1), (i, j - 1)] if tops[1] else []
+            if not (waiting := [cell for cell in around if cell not in tried]):
+                break
+        if len(tried) == _MOST_CELLS:
+            warn(f"The search for {' and '.join(names)} stopped while the loss was still falling.")
             break
-        axis, end = edge
-        new = np.array([axes[axis][end] * ratios[axis] ** (1 if end else -1)])
-        part = score(axes[0], new) if axis else score(new, axes[1])
-        losses = np.concatenate([losses, part] if end else [part, losses], axis=axis)
-        axes[axis] = np.concatenate([axes[axis], new] if end else [new, axes[axis]])
-    else:
-        warn(f"The best ({first}, {second}) is still at the end of its grid after ten extensions.")
-    return _as_curve(losses, dict(zip(names, axes)))
+        cell = waiting.pop(0)
+        sizes = {name: top * ratio**k for name, top, ratio, k in zip(names, tops, _RATIOS, cell)}
+        tried[cell] = criterion(varied(problem.core.template, **sizes))
+    low, high = np.min(list(tried), axis=0), np.max(list(tried), axis=0)
+    losses = np.full((*(high - low + 1), len(tried[cell])), np.nan)
+    for cell, each in tried.items():
+        losses[tuple(cell - low)] = each
+    steps = zip(names, tops, _RATIOS, low, high)
+    return as_curve(losses, {name: top * r ** np.arange(a, b + 1) for name, top, r, a, b in steps})
 
 
-def _open_edge(mean: Array) -> tuple[int, int] | None:
-    """The axis and the end (0 or −1) past which the criterion may still fall."""
-    best = np.unravel_index(mean.argmin(), mean.shape)
-    finite = mean[np.isfinite(mean)]
-    for axis, line in enumerate([mean[:, best[1]], mean[best[0]]]):
-        for end, inner in ((0, 1), (-1, -2)):
-            at_end = len(line) > 1 and len(finite) and best[axis] == end % len(line)
-            if at_end and line[inner] - line[end] > 1e-3 * np.ptp(finite):
-                return axis, end
-    return None
+def plane_tops(problem: Problem, names: list[str]) -> tuple[float, float]:
+    first, second = names
+    top = problem.with_penalty(**{second: 0.0}).core.top(first) or problem.core.engine.force
+    return top, problem.with_penalty(**{first: top / 4}).core.top(second)
 
 
-def _as_curve(losses: Array, axes: dict[str, Array]) -> xr.Dataset:
-    if np.isinf(losses.mean(axis=-1)).all():
-        raise InputError(
-            "No penalty on the grid has a solution in every fold: the samples are too few. "
-            "Use fewer components or a ridge, or give the penalty's size or n_edges."
-        )
+def as_curve(losses: Array, axes: dict[str, Array]) -> xr.Dataset:
     by_fold = xr.DataArray(losses, axes, (*axes, "fold"))
-    curve = xr.Dataset({"loss": by_fold.mean("fold")})
-    if losses.shape[-1] > 1:
-        spread = by_fold.where(np.isfinite(curve["loss"])).fillna(0).std("fold", ddof=1)
-        curve["standard_error"] = spread.where(np.isfinite(curve["loss"])) / np.sqrt(
-            losses.shape[-1]
+    curve = xr.Dataset({"loss": by_fold.mean("fold", skipna=False)})
+    solved = np.isfinite(curve["loss"])
+    if np.isinf(losses).any() and not solved.any():
+        raise InputError(
+            "No penalty on the grid has a solution, and a finite loss, in every fold. Use fewer "
+            "components or a ridge, or give the penalty's size or n_edges."
         )
-        curve["fold_loss"] = by_fold
+    if losses.shape[-1] > 1:
+        spread = by_fold.where(solved, 0).std("fold", ddof=1).where(solved)
+        curve["standard_error"], curve["fold_loss"] = spread / np.sqrt(losses.shape[-1]), by_fold
     return curve
+
+
+def _has_turned(losses: Array) -> bool:
+    """Whether the last of some (value, fold) losses is well past the best."""
+    if not np.isfinite(losses[-1]).all():
+        return True
+    best = int(losses.mean(axis=1).argmin())
+    behind, rise = len(losses) - 1 - best, losses[-1] - losses[best]
+    # Noise near the top can hide a dip further down, so look further while nothing has won.
+    patience = _PATIENCE if best else 2 * _PATIENCE
+    plain = len(rise) > 1 and behind > (not best) and rise.mean() > 3 * _standard_error(rise)
+    return behind >= patience or (plain and behind >= 2 + (not best))
+
+
+def _is_flat(before: Array, after: Array) -> bool:
+    """Whether a step gained too little to matter, beside the spread of the folds."""
+    if not np.isfinite(before).all():
+        return False
+    noise = _standard_error(before) if len(before) > 1 else 1.0
+    return bool((before - after).mean() < 0.05 * noise)
+
+
+def _standard_error(values: Array) -> float:
+    return float(values.std(ddof=1) / np.sqrt(len(values)))

@@ -41,6 +41,16 @@ class Regulariser:
         return (values - self.prox(values - step * gradient, step, rows, cols)) / step
 
 
+class Space(NamedTuple):
+    """The matrices that a penalty acts on, and the natural size of their entries."""
+
+    n_matrices: int
+    n_nodes: int
+    size: int
+    symmetric: bool
+    unit: float
+
+
 class Blocks(NamedTuple):
     """Some M × M blocks of Q matrices, in row-major order; the others are zero."""
 
@@ -90,6 +100,7 @@ class Solution(NamedTuple):
     residual: float
     n_iter: int
     converged: bool
+    own: tuple[float, dict[str, Array]] | None = None  # the penalty's value and named variables
 
 
 def onto_pattern(pattern: Blocks, n_nodes: int) -> Regulariser:
@@ -143,6 +154,20 @@ def tile_norms(matrix: Array, size: int) -> Array:
     strips = matrix.reshape(-1, size, matrix.shape[1])
     squares = np.einsum("jab,jab->jb", strips, strips)
     return np.sqrt(squares.reshape(len(strips), -1, size) @ np.ones(size, matrix.dtype))
+
+
+def snapped(values: Array, noise: float) -> Array:
+    """The values with the zeros, and the ties between groups, that hold to ``noise`` made exact."""
+    values = np.where(np.abs(values) > noise, values, 0.0)
+    for q in range(len(values)):
+        for earlier in values[:q]:
+            values[q] = np.where(np.abs(values[q] - earlier) <= noise, earlier, values[q])
+    return values
+
+
+def flat(factor: Array) -> Array:
+    """A (node, M, rank) factor as a (pM, rank) matrix."""
+    return factor.reshape(factor.shape[0] * factor.shape[1], factor.shape[2])
 
 
 def node_columns(nodes: Indices, size: int) -> Indices:

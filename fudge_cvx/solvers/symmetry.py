@@ -1,26 +1,34 @@
 """A penalty restricted to symmetric matrices."""
 
+from functools import partial
+
 import numpy as np
 
 from .._types import Array, Indices
-from .blocks import Regulariser, mirror_order, norms, transposed
+from .blocks import Prox, Regulariser, mirror_order, norms, transposed
 
 
 def on_symmetric(penalty: Regulariser, n_nodes: int) -> Regulariser:
     """The penalty's prox among symmetric matrices, which may be given by one triangle."""
     if penalty.weights is not None:
         return _with_mean_weights(penalty)
+    return Regulariser(from_triangle(partial(_symmetric_prox, penalty), n_nodes), penalty.separable)
 
-    def prox(values: Array, step: Array, rows: Indices, cols: Indices) -> Array:
+
+def from_triangle(prox: Prox, n_nodes: int) -> Prox:
+    """A prox that needs both triangles of symmetric matrices, for callers that may give one."""
+
+    def apply(values: Array, step: Array, rows: Indices, cols: Indices) -> Array:
         both = np.concatenate([rows * n_nodes + cols, cols * n_nodes + rows])
         keys, place = np.unique(both, return_inverse=True)
         own, mirrored = np.split(place, 2)
         full, steps = np.empty((len(values), len(keys), values.shape[2])), np.empty((len(keys), 1))
         full[:, mirrored], steps[mirrored] = transposed(values), step
         full[:, own], steps[own] = values, step
-        return _symmetric_prox(penalty, full, steps, *np.divmod(keys, n_nodes))[:, own]
+        out = prox(full, steps, *np.divmod(keys, n_nodes))
+        return (out[:, own] + transposed(out[:, mirrored])) / 2
 
-    return Regulariser(prox, penalty.separable)
+    return apply
 
 
 def _with_mean_weights(penalty: Regulariser) -> Regulariser:

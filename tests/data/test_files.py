@@ -269,7 +269,7 @@ scores = fc.as_scores({g: np.random.default_rng(0).normal(size=(3, 6000, 5)) for
 lopsided = pd.DataFrame({"sample": np.r_[:30000, [0] * 30000], "time": np.arange(60000)})
 for work in (
     lambda: fc.score_covariance(scores),
-    lambda: fc.FuDGE(scores).lambda_floor,
+    lambda: fc.FuDGE(scores, symmetric=True).lambda_floor,
     lambda: fc.permutation_test(scores),
     lambda: fc.simulate(p=50000),
     lambda: fc.read_curves(lopsided.assign(group="a", node="x", value=1.0)),

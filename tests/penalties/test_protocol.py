@@ -104,11 +104,12 @@ def test_an_expression_alone_has_a_floor_and_a_path():
         declared.with_penalty(lam=0.9 * tuned.lambda_floor).solve()
 
 
-def test_an_expression_alone_is_told_what_to_add():
-    with pytest.raises(fc.InputError, match=r"Declared\.prox"):
-        fc.FuDGE(small_scores(p=120), Declared(1)).solve()
-    with pytest.raises(fc.InputError, match=r"Declared\.prox"):
-        fc.FuDGE(small_scores(), Declared(1)).solve("tuned")
+def test_an_expression_alone_reaches_the_tuned_solver():
+    declared, own = (fc.FuDGE(small_scores(200, p=40), kind(0.6)) for kind in (Declared, WithProx))
+    fit, wanted = declared.solve(), own.solve()
+    assert_not_trivial(wanted)
+    assert (fit.settings["solver"], fit.settings["prox"]) == ("tuned", "derived")
+    assert pairs(fit.edges) == pairs(wanted.edges) and gap(fit.delta, wanted.delta) < 1e-4
 
 
 @pytest.mark.parametrize(("kind", "size"), [(WithProx, 0.5), (ElasticNet, 0.2), (Rows, 0.9)])
@@ -143,7 +144,7 @@ def test_verify_catches_faults(kind, failing):
 
 
 def test_verify_catches_a_wrong_solver(monkeypatch):
-    from fudge_cvx.solvers.quadratic import Quadratic
+    from fudge_cvx.solvers.quadratic.loss import Quadratic
 
     right = Quadratic.linear_blocks
     monkeypatch.setattr(Quadratic, "linear_blocks", lambda *a: 1.001 * right(*a))

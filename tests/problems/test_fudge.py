@@ -101,12 +101,12 @@ def test_a_ridge_or_enough_samples_remove_the_floor():
 
 
 def test_a_solve_above_the_floor_does_not_compute_it(monkeypatch):
-    monkeypatch.delattr("fudge_cvx.problems.boundedness.brackets")
+    monkeypatch.delattr("fudge_cvx.engines.boundedness._brackets")
     assert len(at_share(small_scores(7), 0.6).solve().edges)
 
 
 def test_a_wide_problem_finds_its_ray_among_a_few_nodes(monkeypatch):
-    monkeypatch.setattr("fudge_cvx.problems.boundedness._WIDEST", 20)
+    monkeypatch.setattr("fudge_cvx.engines.boundedness.WIDEST", 20)
     with pytest.raises(fc.UnboundedError):
         at_share(small_scores(6, p=30), 0.05).solve()
 
@@ -115,7 +115,9 @@ def test_a_wide_problem_finds_its_ray_among_a_few_nodes(monkeypatch):
 @pytest.mark.parametrize("penalty", [fc.GroupLasso(0.9), fc.SparseGroupLasso(0.7)])
 def test_scanning_in_strips_changes_nothing(monkeypatch, penalty, symmetric):
     whole = fc.FuDGE(small_scores(p=11), penalty, symmetric=symmetric).solve(tol=1e-10)
-    monkeypatch.setattr("fudge_cvx.solvers.quadratic._STRIP_ENTRIES", 150)
+    monkeypatch.setattr("fudge_cvx.solvers.quadratic.loss.STRIP_ENTRIES", 150)
+    monkeypatch.setattr("fudge_cvx.solvers.quadratic.scan._EXACT_WIDTH", 0)
+    monkeypatch.setattr("fudge_cvx.solvers.tiles._TILE_WIDTH", 6)
     strips = fc.FuDGE(small_scores(p=11), penalty, symmetric=symmetric).solve(tol=1e-10)
     assert_not_trivial(whole)
     assert gap(strips.delta, whole.delta) < 1e-8

@@ -82,7 +82,7 @@ def test_newer_truncated_and_foreign_files_are_refused(tmp_path):
     fc.FuDGE(small_scores(), fc.GroupLasso(0.5)).solve().save(path)
     content = path.read_bytes()
     with h5py.File(path, "r+") as file:
-        file.attrs["format_version"] = 2
+        file.attrs["format_version"] = 99
     with pytest.raises(fc.InputError, match="newer"):
         fc.load(path)
     for length in (0, 100, len(content) // 2, len(content) - 10):

@@ -4,7 +4,7 @@ import pytest
 import xarray as xr
 
 import fudge_cvx as fc
-from fudge_cvx.selection.samples import Samples
+from fudge_cvx.inference.samples import Samples
 from tests.helpers import covariances, draws, matrix, pairs, small_scores
 from tests.penalties.test_protocol import WithProx
 
@@ -12,7 +12,7 @@ CHANGED = {frozenset("04")}
 
 
 def samples_of(scores, cluster=None):
-    return Samples.of(scores, fc.FuDGE(scores)._moments.labels, cluster)
+    return Samples.of(scores, fc.FuDGE(scores).moments.labels, cluster)
 
 
 def with_subjects(subjects):
@@ -58,7 +58,7 @@ def test_the_joint_rules_search_both_sizes(rule):
 def test_a_joint_refit_keeps_its_pattern_and_matches_the_covariance_on_it():
     problem = fc.JFGL(draws(), fc.FFGL(12, 6))
     fit = problem.solve()
-    pattern, refit = matrix(fit.precision), problem._refit(fit._blocks).dense(5)
+    pattern, refit = matrix(fit.precision), problem.core.engine.refit(fit.blocks).dense(5)
     tied = pattern[0] == pattern[1]
     assert ((refit == 0) == (pattern == 0)).all() and ((refit[0] == refit[1]) == tied).all()
     slope = np.array([40, 43])[:, None, None] * (covariances(draws()) - np.linalg.inv(refit))
@@ -99,11 +99,10 @@ def test_an_unreachable_number_of_edges_warns_and_gives_the_closest(n):
 
 
 def test_an_edge_search_that_stalls_says_so_and_gives_a_converged_graph():
-    class Impatient(fc.FuDGE):
-        _max_iter = 4
-
+    impatient = fc.FuDGE(small_scores(40))
+    impatient.core.engine.max_iter = 4
     with pytest.warns(fc.DataWarning, match="solver stalls"):
-        fit = fc.select(Impatient(small_scores(40)), n_edges=10)
+        fit = fc.select(impatient, n_edges=10)
     assert 0 < len(fit.edges) < 10
     assert fc.FuDGE(small_scores(40), fit.penalty).kkt_residual(fit) <= 1e-6
 

@@ -25,11 +25,12 @@ def test_kernels_compile_where_no_cache_can_be_written(tmp_path):
     package = tmp_path / "fudge_cvx"
     shutil.copytree(Path(fc.__file__).parent, package, ignore=shutil.ignore_patterns("__pycache__"))
     # Files where the cache folders would go: permissions alone do not stop a superuser.
-    (package / "solvers" / "__pycache__").touch()
+    (package / "solvers" / "quadratic" / "__pycache__").touch()
     (tmp_path / "home").touch()
     blocked = dict.fromkeys(["HOME", "XDG_CACHE_HOME", "NUMBA_CACHE_DIR"], str(tmp_path / "home"))
     code = (
-        "import numpy as np; from fudge_cvx.solvers.kernels import gather; x = np.ones((1, 1, 3));"
+        "import numpy as np; from fudge_cvx.solvers.quadratic.kernels import gather;"
+        "x = np.ones((1, 1, 3));"
         "print(gather(x, x, np.zeros(1, int), np.zeros(1, int)).item(), gather.stats.cache_path)"
     )
     out = subprocess.check_output(

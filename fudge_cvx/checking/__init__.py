@@ -1,0 +1,1 @@
+"""Judging solutions: `verify`, and the suite of cases for any solver."""

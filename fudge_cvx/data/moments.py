@@ -1,0 +1,161 @@
+"""Where labels come off: scores or covariances become plain factors, with the labels kept aside."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from .._checks import listing
+from .._memory import require_memory
+from .._types import Array, Indices
+from ..errors import InputError
+from .arrays import group_names
+from .covariance import covariance_factors, labelled_covariance
+from .scores import as_scores, centred, centred_groups
+from .screening import warn_of_odd_nodes, warn_of_odd_samples
+
+
+@dataclass(frozen=True, eq=False)
+class Labels:
+    """What is needed to label a result."""
+
+    nodes: Array
+    groups: Array
+    n_samples: Array
+    present: Array  # (node, component): which variables take part
+    positions: Array | None = None  # (node, 3)
+
+    def square(self, matrix: Array, name: str) -> xr.DataArray:
+        return xr.DataArray(matrix, {"node": self.nodes, "node_2": self.nodes}, name=name)
+
+    def edge_table(self, rows: Indices, cols: Indices, values: Array, name: str) -> pd.DataFrame:
+        """Each pair of different nodes once, with the larger of its two values, largest first."""
+        pairs = pd.DataFrame(
+            {"node": np.minimum(rows, cols), "node_2": np.maximum(rows, cols), name: values}
+        )
+        pairs = pairs[rows != cols].groupby(["node", "node_2"], as_index=False).max()
+        pairs = pairs.sort_values(name, ascending=False, kind="stable", ignore_index=True)
+        return pairs.assign(node=self.nodes[pairs["node"]], node_2=self.nodes[pairs["node_2"]])
+
+
+@dataclass(frozen=True, eq=False)
+class Moments:
+    """What a `Loss` is told of the data. Matrices are ordered by node, then by component."""
+
+    by_node: tuple[Array, ...]  # the factors, as (node, M, rank)
+    labels: Labels
+
+    @classmethod
+    def of(cls, data: Any, groups: Sequence[Any] | None) -> "Moments":
+        """From labelled scores or covariances, with a warning of anything odd in them."""
+        if isinstance(data, xr.Dataset) and "scores" in data:
+            data = data["scores"]
+        if isinstance(data, xr.DataArray) and "node_2" in data.dims:
+            data = labelled_covariance(data)
+            data = data.sel(group=pick_groups(data["group"].values, groups))
+            factors, present = covariance_factors(data)
+            names, sizes = data["group"].values, data["n_samples"].values
+        elif isinstance(data, xr.DataArray | Mapping):
+            data = in_groups(as_scores(data), groups)
+            names = pick_groups(group_names(data), groups)
+            parts = centred_groups(data, names)
+            factors, present = [factor_of(x) for x in parts], ~np.isnan(data.values[0])
+            sizes = np.array([len(x) for x in parts])
+            warn_of_odd_samples(data)
+        else:
+            raise InputError(
+                f"A problem takes labelled scores or covariances, not a {type(data).__name__}. "
+                "See fpca_scores, as_scores and as_covariance."
+            )
+        positions = None
+        if all(axis in data.coords and data[axis].dims == ("node",) for axis in "xyz"):
+            positions = np.column_stack([data[axis].values for axis in "xyz"]).astype(float)
+        nodes = data["node"].values
+        present = present & ~warn_of_odd_nodes(factors, nodes, names)[:, None]
+        labels = Labels(nodes, names, sizes, present, positions)
+        return cls(tuple(factor * present[..., None] for factor in factors), labels)
+
+    def resampled(self, parts: Sequence[Array]) -> "Moments":
+        """The same variables, measured on each group's (sample, node, M) scores in ``parts``.
+
+        The sample sizes stay, so that a loss which they weight keeps its balance with the penalty.
+        """
+        factors = tuple(factor_of(centred(x) * self.labels.present) for x in parts)
+        return Moments(factors, self.labels)
+
+    def on_nodes(self, nodes: Indices) -> "Moments":
+        """The moments of some nodes only."""
+        old = self.labels
+        labels = replace(old, nodes=old.nodes[nodes], present=old.present[nodes], positions=None)
+        return Moments(tuple(factor[nodes] for factor in self.by_node), labels)
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        """p and M."""
+        return self.by_node[0].shape[:2]
+
+    @property
+    def variances(self) -> Array:
+        """(group, node, component)."""
+        return np.stack([np.einsum("jar,jar->ja", f, f) for f in self.by_node])
+
+    @cached_property
+    def typical_variance(self) -> float:
+        """The geometric mean of the variances: its inverse is a precision's natural unit."""
+        variances = self.variances
+        return float(np.exp(np.log(variances[variances > 0]).mean())) if variances.any() else 1.0
+
+    @property
+    def n_samples(self) -> Array:
+        """Each group's sample size."""
+        return self.labels.n_samples
+
+    @property
+    def factors(self) -> tuple[Array, ...]:
+        """For each group, a (pM, rank) matrix F with S = FFᵀ."""
+        return tuple(factor.reshape(self.labels.present.size, -1) for factor in self.by_node)
+
+    @cached_property
+    def covariances(self) -> Array:
+        """(group, pM, pM)."""
+        width = self.labels.present.size
+        need = 64 * len(self.by_node) * width**2
+        require_memory(need, f"A dense solver at pM = {width:,}", "Use fewer nodes.")
+        matrices = np.stack([factor @ factor.T for factor in self.factors])
+        matrices.flags.writeable = False
+        return matrices
+
+
+def pick_groups(available: Array, wanted: Sequence[Any] | None) -> Array:
+    """The wanted groups in the wanted order. A name also matches a number that reads the same."""
+    if wanted is None:
+        return available
+    names = [str(name) for name in available]
+    asked = [str(name) for name in ([wanted] if isinstance(wanted, str) else wanted)]
+    if not asked or set(asked) - set(names) or len(set(asked)) < len(asked):
+        raise InputError(
+            f"groups must differ and be among {listing(available)}, not {listing(asked)}."
+        )
+    return available[[names.index(name) for name in asked]]
+
+
+def in_groups(array: xr.DataArray, groups: Sequence[Any] | None) -> xr.DataArray:
+    """The samples of the wanted groups."""
+    if groups is None:
+        return array
+    return array.isel(
+        sample=np.isin(array["group"].values, pick_groups(group_names(array), groups))
+    )
+
+
+def factor_of(scores: Array) -> Array:
+    """F with FFᵀ = the mean of the outer products of (sample, node, M) scores."""
+    n_samples, n_nodes, size = scores.shape
+    rows = scores.reshape(n_samples, -1) / np.sqrt(n_samples)
+    if n_samples > n_nodes * size:
+        rows = np.linalg.qr(rows, mode="r")
+    return np.ascontiguousarray(rows.T).reshape(n_nodes, size, -1)

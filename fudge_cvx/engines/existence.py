@@ -1,0 +1,62 @@
+"""Directions along which a JFGL objective falls for ever.
+
+Adding t·D to a precision, with D positive semidefinite and SD = 0, lowers the loss like −log t.
+Any penalty that grows along D beats that, so there is no solution only if P(D) = 0.
+"""
+
+import numpy as np
+
+from .._types import Array, Indices
+from ..penalties.bound import BoundPenalty
+from ..solvers.blocks import Blocks, all_pairs, flat
+from ..solvers.likelihood.components import JointLoss
+
+
+def flat_direction(
+    loss: JointLoss, penalty: BoundPenalty, runaway: Blocks | None = None
+) -> tuple[Indices, int | None] | None:
+    """The nodes and the group (None for all groups) of such a direction, if one is found.
+
+    It tries the null spaces of each node, of all nodes, and of the nodes whose precision is
+    largest in an iterate that may be ``runaway``. The solver's own proof of existence keeps any
+    other kind from passing for a solution.
+    """
+    n_nodes, size = loss.present.shape
+    n_groups, unit = len(loss.factors), 1 / loss.variance.mean()
+
+    def is_free(nodes: Indices, direction: Blocks, group: int | None) -> bool:
+        share = np.ones(n_groups) if group is None else np.eye(n_groups)[group]
+        values = unit * share[:, None, None] * direction.values
+        moved = Blocks(nodes[direction.rows], nodes[direction.cols], values)
+        return penalty.value(moved) <= 1e-12 * loss.weights.mean()
+
+    for group in [*range(n_groups), None] if n_groups > 1 else [0]:
+        factor = np.concatenate(loss.factors, axis=2) if group is None else loss.factors[group]
+        spectrum = np.linalg.eigvalsh(factor @ factor.mT)
+        rank = (spectrum > 1e-12 * spectrum[:, -1:]).sum(axis=1)
+        suspects = list(np.flatnonzero(rank < loss.present.sum(axis=1))[:, None])
+        # The whole null space is dense, so first ask cheaply if the penalty could ignore it.
+        few = np.arange(min(n_nodes, 3))
+        if is_free(few, Blocks(*all_pairs(len(few)), np.ones((1, len(few) ** 2, size**2))), group):
+            suspects.append(np.arange(n_nodes))
+        if runaway is not None:
+            diagonal = runaway.values[:, runaway.rows == runaway.cols].max(axis=(0, 2))
+            order = np.argsort(-diagonal * loss.variance)
+            suspects += [np.sort(order[:count]) for count in range(2, min(n_nodes, 50) + 1)]
+        for nodes in suspects:
+            null = _null_projection(flat(factor[nodes]), loss.present[nodes].ravel())
+            if null is not None and is_free(nodes, Blocks.from_dense(null[None], size), group):
+                return nodes, group
+    return None
+
+
+def _null_projection(factor: Array, present: Array) -> Array | None:
+    """A positive semidefinite D with Dᵀ factor = 0, on the variables present."""
+    scale = np.linalg.norm(factor[present], axis=1, keepdims=True)
+    basis, singular, _ = np.linalg.svd(factor[present] / scale)
+    null = basis[:, np.count_nonzero(singular > 1e-7 * singular[0]) :] * scale.min() / scale
+    if not null.size:
+        return None
+    out = np.zeros((len(present), len(present)))
+    out[np.ix_(present, present)] = null @ null.T
+    return out

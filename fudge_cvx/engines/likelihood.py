@@ -1,0 +1,182 @@
+"""The engine of JFGL's loss."""
+
+from collections.abc import Callable, Iterator
+from functools import cached_property
+from itertools import combinations
+from typing import Any
+
+import numpy as np
+
+from .._checks import listing, quoted
+from .._memory import require_memory
+from .._types import Array
+from ..data.moments import Moments
+from ..errors import InputError, UnboundedError
+from ..losses.base import Loss
+from ..penalties.base import first_size
+from ..penalties.bound import BoundPenalty
+from ..solvers import paper
+from ..solvers.blocks import Blocks, Solution, onto_pattern, tile_norms
+from ..solvers.likelihood import components
+from ..solvers.likelihood.packed import prox_log_det
+from .base import Engine, OnStall
+from .existence import flat_direction
+
+
+class LikelihoodEngine(Engine):
+    tol, max_iter = 1e-7, 5000
+    max_size = (("clarabel", 50), ("scs", 120))
+    solvers = ("tuned", "paper")
+    is_likelihood = True
+
+    def __init__(self, loss: Loss, moments: Moments, weights: Array) -> None:
+        super().__init__(loss, moments)
+        self.weights = np.asarray(weights, float)
+        self.joint = components.JointLoss(moments.by_node, self.weights, finite_precisions(moments))
+
+    @cached_property
+    def force(self) -> float:
+        return float(self.weights.max() * self.moments.variances.sum(axis=2).max())
+
+    @cached_property
+    def curvature(self) -> float:
+        return self.loss_scale * self.moments.typical_variance**2
+
+    @property
+    def loss_scale(self) -> float:
+        return float(self.weights.mean())
+
+    def residual_unit(self, penalty: BoundPenalty) -> float:
+        return self.loss_scale * self.moments.typical_variance
+
+    def value(self, blocks: Blocks) -> float:
+        return components.value(self.joint, blocks)
+
+    def parts(self, blocks: Blocks) -> dict[str, Array]:
+        return {}
+
+    def held_out(self, blocks: Blocks, held: Moments) -> float:
+        shares = self.moments.n_samples / self.moments.n_samples.sum()
+        other = components.JointLoss(held.by_node, shares, self.joint.present)
+        return components.value(other, blocks)
+
+    def published(self, blocks: Blocks) -> Blocks:
+        present = self.joint.present
+        if present.all():
+            return blocks
+        kept = present[blocks.rows][:, :, None] & present[blocks.cols][:, None, :]
+        return blocks._replace(values=blocks.values * kept.reshape(len(kept), -1))
+
+    def working(self, blocks: Blocks) -> Blocks:
+        """Give each absent variable the precision that solves its own, separate problem."""
+        present = self.joint.present
+        if present.all():
+            return blocks
+        own = (blocks.rows == blocks.cols)[:, None] & ~present[blocks.rows]
+        values = self.published(blocks).values
+        values[:, :, :: self.size + 1] += own / self.joint.variance[blocks.rows, None]
+        return blocks._replace(values=values)
+
+    def solve(
+        self, penalty: BoundPenalty, warm: Any, tol: float, max_iter: int, on_stall: OnStall
+    ) -> tuple[Solution, Any]:
+        if not self._should_split(penalty):
+            solution = components.solve(self.joint, penalty.regulariser, warm, tol, max_iter)
+            return solution, solution.blocks
+        need = 1000 * len(self.weights) * self.width**2
+        require_memory(need, "A penalty that couples pairs", "Use fewer nodes.")
+        covariances, unit = self._covariances(), self.residual_unit(penalty)
+
+        def prox(matrices: Array, step: float) -> Array:
+            ratio = 1 / (step * self.weights[:, None, None])
+            return prox_log_det((matrices + matrices.mT) / 2, covariances, ratio)[0]
+
+        found, warm = self._split(prox, penalty, warm, tol * unit, max_iter, on_stall)
+        # The residual also vanishes as a precision runs off to infinity.
+        spectrum = np.linalg.eigvalsh(found.blocks.dense(self.n_nodes))
+        small = spectrum.max() * found.residual * self.width < self.weights.min() / 2
+        converged = found.converged and small and spectrum.min() > 0
+        return found._replace(residual=found.residual / unit, converged=converged), warm
+
+    def paper(self, penalty: BoundPenalty, warm: Blocks | None) -> Iterator[Array]:
+        covariances, rho = self._covariances(), self.curvature  # the paper leaves ρ open
+        z = u = np.zeros_like(covariances)
+        if warm is not None and np.isfinite(self.value(warm)):
+            z = warm.dense(self.n_nodes)
+            u = -self._gradient(z) / rho
+        return paper.admm(covariances, self.weights, self._matrix_prox(penalty), rho, z, u)
+
+    def refit(self, pattern: Blocks) -> Blocks | None:
+        held = onto_pattern(pattern, self.n_nodes)
+        solution = components.solve(self.joint, held, pattern, 1e-3, 100)
+        return solution.blocks if solution.converged else None
+
+    def prox_step(self, blocks: Blocks, penalty: BoundPenalty) -> Blocks:
+        theta = blocks.dense(self.n_nodes)
+        step = np.linalg.eigvalsh(theta).min() ** 2 / self.weights.max()
+        stepped = self._matrix_prox(penalty)(theta - step * self._gradient(theta), step)
+        return Blocks.from_dense(stepped, self.size)
+
+    def residual(self, blocks: Blocks, penalty: BoundPenalty) -> float:
+        outcomes = components.assess(self.joint, penalty.regulariser, blocks)
+        return max(np.inf if outcome is None else outcome.residual for outcome in outcomes)
+
+    def pull(self, blocks: Blocks, penalty: BoundPenalty) -> Array:
+        gradient = list(self._gradient(blocks.dense(self.n_nodes)))
+        if len(gradient) > 1 and penalty.penalty.swept != first_size(penalty.penalty):
+            gradient = [a - b for a, b in combinations(gradient, 2)]  # it sweeps their fusion
+        return np.max([tile_norms(part, self.size) for part in gradient], axis=0)
+
+    def lower_bound(self, near: Blocks, penalty: BoundPenalty) -> float:
+        if not (penalty.exact and self.joint.present.all()):
+            return np.nan
+        found = components.dual_value(self.joint, penalty.regulariser, near)
+        return -np.inf if found is None else found[0] + penalty.value(found[1])
+
+    def certain(self, blocks: Blocks, penalty: BoundPenalty) -> bool:
+        outcomes = components.assess(self.joint, penalty.regulariser, blocks)
+        return all(outcome is not None and outcome.converged for outcome in outcomes)
+
+    def precheck(self, penalty: BoundPenalty) -> None:
+        if penalty.exact:
+            self.watch(penalty)(None)
+
+    def watch(self, penalty: BoundPenalty) -> Callable[[Blocks | None], None]:
+        return lambda iterate: require_curvature(self.joint, self.moments, penalty, iterate)
+
+    def floor(self, penalty: BoundPenalty, name: str) -> float | None:
+        return 0.0
+
+    def _covariances(self) -> Array:
+        need = 64 * len(self.weights) * self.width**2
+        require_memory(need, f"A dense solver at pM = {self.width:,}", "Use the tuned one.")
+        return self.joint.covariances(np.arange(self.n_nodes))
+
+    def _gradient(self, precisions: Array) -> Array:
+        return self.weights[:, None, None] * (self._covariances() - np.linalg.inv(precisions))
+
+
+def finite_precisions(moments: Moments) -> Array:
+    """Which (node, component) take part. A variable that is flat in one group only is refused."""
+    variances = moments.variances
+    present = variances.max(axis=0) > 0
+    if (dead := ~present.any(axis=1) | (present & ~variances.all(axis=0)).any(axis=1)).any():
+        raise InputError(
+            f"The nodes {listing(moments.labels.nodes[dead])} are flat in a group, in some or all "
+            "components, so their precision is infinite. Drop them, or use FuDGE."
+        )
+    return present
+
+
+def require_curvature(
+    loss: components.JointLoss, moments: Moments, penalty: BoundPenalty, iterate: Blocks | None
+) -> None:
+    if (where := flat_direction(loss, penalty, iterate)) is not None:
+        (nodes, group), labels = where, moments.labels
+        whose = "the pooled groups" if group is None else quoted(labels.groups[group])
+        way = "a positive lam1, or " if len(nodes) > 1 else ""
+        raise UnboundedError(
+            f"JFGL has no solution with {penalty.penalty!r}: the covariance of {whose} is singular "
+            f"on the nodes {listing(labels.nodes[nodes], 5)}, and no penalty stops the precision "
+            f"from growing there. Use {way}fewer components."
+        )

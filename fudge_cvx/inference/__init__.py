@@ -1,0 +1,1 @@
+"""How far to trust a graph: tests, stability, and the resampling that selection shares."""

@@ -1,0 +1,125 @@
+"""A permutation test of whether two groups' covariances differ, and where."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from .._checks import generator, integer, listing
+from .._display import Summarised
+from .._memory import require_memory
+from .._parallel import Workers
+from .._types import Array
+from ..data.moments import Labels, Moments
+from ..data.scores import inverse_roots
+from ..errors import InputError
+from .samples import Samples
+from .shuffling import TIE, Shuffler
+
+_BATCH = 50
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class PermutationTest(Summarised):
+    """The result of `permutation_test`.
+
+    Attributes:
+        p_value: For the hypothesis that the groups' centred scores share one distribution.
+        edge_p_values: (node, node_2), adjusted for all pairs. Each is for the hypothesis that the
+            two nodes' centred scores have one joint distribution in both groups; the diagonal is
+            for one node. This is about covariances: it does not test an edge of Δ.
+        statistic: (node, node_2), in standard deviations above the typical largest block.
+        null: The largest statistic in each permutation.
+    """
+
+    p_value: float
+    edge_p_values: xr.DataArray
+    statistic: xr.DataArray
+    null: Array
+    _labels: Labels
+
+    @property
+    def edges(self) -> pd.DataFrame:
+        """Every pair of different nodes with its statistic and p-value, strongest first."""
+        rows, cols = np.triu_indices(len(self.statistic), 1)
+        table = self._labels.edge_table(rows, cols, self.statistic.values[rows, cols], "statistic")
+        return table.assign(p_value=_p_values(table["statistic"].to_numpy(), self.null))
+
+    def _summary(self) -> tuple[list[str], pd.DataFrame]:
+        edges = self.edges.query("p_value <= 0.05")
+        return [
+            f"Permutation test of any difference in covariance: p = {self.p_value:.3g}",
+            f"{len(self.null)} permutations; {len(edges)} pairs have an adjusted p ≤ 0.05",
+        ], edges
+
+
+def permutation_test(
+    scores: Any,
+    *,
+    cluster: str | None = None,
+    n_permutations: int = 999,
+    groups: Sequence[Any] | None = None,
+    seed: int | None = 0,
+    n_jobs: int | None = None,
+    progress: bool | None = None,
+) -> PermutationTest:
+    """Test whether two groups differ in anything but their means.
+
+    Each pair's block of S_Y − S_X is measured twice: as it is, and with each node whitened. The
+    first finds changes in the leading components, and the second changes in quiet ones. The
+    larger is compared with the largest of each permutation, which controls the family-wise
+    error rate. A pair whose covariance differs need not be an edge of Δ, nor the
+    reverse; but Δ = 0 exactly when no covariance differs.
+
+    Args:
+        scores: Anything that `as_scores` takes.
+        cluster: A coordinate, such as "subject", whose samples move together.
+        n_permutations: The smallest possible p-value is 1 / (n_permutations + 1).
+        groups: Which two groups.
+        seed, n_jobs: The result depends on the seed, and never on the number of workers.
+        progress: Forces a progress bar on or off.
+    """
+    labels = Moments.of(scores, groups).labels
+    if len(labels.groups) != 2:
+        raise InputError(
+            f"The test compares two groups, not {listing(labels.groups)}. Give groups=."
+        )
+    samples = Samples.of(scores, labels, cluster)
+    samples.require(2, "a permutation test")
+    require_memory(80 * len(labels.nodes) ** 2, "The permutation test", "Use fewer nodes.")
+    rng, count = generator(seed), integer("n_permutations", n_permutations)
+    draws = np.array([samples.permuted(rng) for _ in range(count)])
+    by_node = samples.values.swapaxes(0, 1)
+    white = (by_node @ inverse_roots(by_node.mT @ by_node)).swapaxes(0, 1)
+    views = [Shuffler(samples.values), Shuffler(white)]
+    tasks = [(views, batch) for batch in np.array_split(draws, 2 * -(-count // (2 * _BATCH)))]
+    workers = Workers(n_jobs, progress, heavy=labels.present.size > 200)
+    null = np.concatenate(workers.run(_largest, tasks, "Permutations"))
+    observed = np.stack([view.matrix(samples.group) for view in views]) * (1 - TIE)
+    # Both views go on one scale: how far out they lie among all the maxima, the real ones too.
+    # Treating the real groups as one more permutation keeps the test exact.
+    maxima = np.vstack([null, observed.max(axis=(1, 2))])
+    centre, spread = maxima.mean(axis=0), maxima.std(axis=0) + 1e-3
+    null = ((null - centre) / spread).max(axis=1)
+    statistic = ((observed.T - centre) / spread).max(axis=2)
+    statistic = np.maximum(statistic, statistic.T)
+    p_values = _p_values(statistic, null)
+    return PermutationTest(
+        float(p_values.min()),
+        labels.square(p_values, "p_value"),
+        labels.square(statistic, "statistic"),
+        null,
+        labels,
+    )
+
+
+def _largest(views: list[Shuffler], draws: Array) -> Array:
+    return np.column_stack([view.largest(draws) for view in views])
+
+
+def _p_values(statistic: Array, null: Array) -> Array:
+    below = np.searchsorted(np.sort(null), statistic)
+    return (1 + len(null) - below) / (1 + len(null))

@@ -1,0 +1,129 @@
+"""Folds, subsamples and permutations that move whole clusters."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from .._checks import integer, quoted
+from .._types import Array, Indices
+from ..data.clusters import clusters_of
+from ..data.moments import Labels, in_groups
+from ..data.scores import as_scores, centred
+from ..errors import InputError
+
+
+@dataclass(frozen=True, eq=False)
+class Samples:
+    """Scores centred within their groups, with each sample's group and cluster as codes.
+
+    Clusters are numbered by the size of their scores. A seed therefore makes the same draws in
+    whatever order, and in whatever units, the data came.
+    """
+
+    values: Array
+    group: Indices
+    cluster: Indices
+    labels: Labels
+    noun: str
+
+    @classmethod
+    def of(cls, scores: Any, labels: Labels, cluster: str | None) -> "Samples":
+        if isinstance(scores, xr.Dataset) and "scores" in scores:
+            scores = scores["scores"]
+        if isinstance(scores, xr.DataArray) and "node_2" in scores.dims:
+            raise InputError(
+                "Resampling needs the scores, not their covariances. With covariances, give "
+                "the penalty's size or n_edges."
+            )
+        scores = in_groups(as_scores(scores), list(labels.groups))
+        group = pd.Index(labels.groups).get_indexer(scores["group"].values)
+        values = np.nan_to_num(scores.values) * labels.present
+        for code in range(len(labels.groups)):
+            values[group == code] = centred(values[group == code])
+        unit, noun = clusters_of(scores, cluster)
+        energy = np.einsum("ija,ija->ij", values, values)
+        size = np.bincount(unit, energy @ (1 / np.where(energy.any(axis=0), energy.sum(axis=0), 1)))
+        rank = np.argsort(np.argsort(size, kind="stable"))
+        return cls(
+            values,
+            group,
+            rank[unit],
+            labels,
+            noun,
+        )
+
+    @cached_property
+    def membership(self) -> Array:
+        """(cluster, group): whether the cluster has samples in the group."""
+        table = np.zeros((self.cluster.max() + 1, len(self.labels.groups)), bool)
+        table[self.cluster, self.group] = True
+        return table
+
+    def of_groups(self, first: int, second: int) -> "Samples":
+        kept = (self.group == first) | (self.group == second)
+        labels = replace(self.labels, groups=self.labels.groups[[first, second]])
+        cluster = np.unique(self.cluster[kept], return_inverse=True)[1]
+        return Samples(
+            self.values[kept], 1 * (self.group[kept] == second), cluster, labels, self.noun
+        )
+
+    def by_group(self, chosen: Array) -> list[Array]:
+        return [
+            self.values[chosen & (self.group == code)] for code in range(len(self.labels.groups))
+        ]
+
+    def folds(self, n_folds: int, rng: np.random.Generator) -> list[Array]:
+        """Which samples each fold holds out. Every fold holds out some of every group."""
+        self.require(
+            max(integer("n_folds", n_folds, 2), 4 if n_folds == 2 else 0), f"{n_folds} folds"
+        )
+        membership = self.membership
+        fold, load = np.empty(len(membership), int), np.zeros((n_folds, membership.shape[1]))
+        for cluster in np.concatenate(self._strata(rng)):
+            fold[cluster] = load[:, membership[cluster]].sum(axis=1).argmin()
+            load[fold[cluster]] += membership[cluster]
+        if not load.all():
+            raise InputError(
+                f"The {self.noun} cannot fill {n_folds} folds in every group. Use fewer."
+            )
+        return [fold[self.cluster] == k for k in range(n_folds)]
+
+    def subsample(self, fraction: float, rng: np.random.Generator) -> Array:
+        """Which samples a subsample keeps: that fraction of each kind of cluster, rounded up."""
+        kept = [stratum[: int(np.ceil(fraction * len(stratum)))] for stratum in self._strata(rng)]
+        return np.isin(self.cluster, np.concatenate(kept))
+
+    def permuted(self, rng: np.random.Generator) -> Indices:
+        """New codes for two groups.
+
+        Clusters that lie in one group trade labels among themselves. A cluster with samples in
+        both has its two labels swapped, or not, at the toss of a coin.
+        """
+        membership = self.membership
+        flip = rng.random(len(membership)) < 0.5
+        single = np.flatnonzero(~membership.all(axis=1))
+        own = membership[single, 1]
+        # Dealing out the first cluster's label first makes the draw blind to the groups' order.
+        dealt = np.concatenate([own[own == own[:1]], own[own != own[:1]]])
+        flip[single] = rng.permutation(dealt) != own
+        return self.group ^ flip[self.cluster]
+
+    def require(self, count: int, what: str) -> None:
+        for name, have in zip(self.labels.groups, self.membership.sum(axis=0)):
+            if have < count:
+                raise InputError(
+                    f"Too few {self.noun} for {what}: group {quoted(name)} has {have}, and needs "
+                    f"{count}. Ask for fewer folds, or give the penalty's size or n_edges."
+                )
+
+    def _strata(self, rng: np.random.Generator) -> list[Indices]:
+        """The shuffled clusters by the groups that they are in, those in most groups first."""
+        membership = self.membership
+        strata: dict[bytes, list[int]] = {}
+        for cluster in rng.permutation(len(membership)):
+            strata.setdefault(membership[cluster].tobytes(), []).append(cluster)
+        return sorted(map(np.array, strata.values()), key=lambda s: -membership[s[0]].sum())

@@ -1,0 +1,1 @@
+"""The `Loss` protocol, and the built-in losses."""

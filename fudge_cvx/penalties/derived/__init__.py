@@ -1,0 +1,1 @@
+"""A prox derived from a penalty's CVXPY expression."""

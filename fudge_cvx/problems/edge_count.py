@@ -1,0 +1,59 @@
+"""Search a penalty's size for a given number of edges."""
+
+import math
+from collections.abc import Iterator
+
+from .._fields import varied
+from .._progress import track
+from ..errors import UnboundedError
+from ..penalties.base import Penalty
+from ..results.fit import Fit
+from .base import Problem
+from .solving import fastest_solver
+
+_DESCENT = 0.85
+_DEEPEST = 1e-4  # of lambda_max
+_ABOVE_FLOOR = 1.02  # nearer than this, solutions are huge and slow to find
+_MAX_STALLS = 3  # each costs the solver's whole budget
+
+
+def search_edges(
+    problem: Problem, name: str, n_edges: int, tol: float | None, progress: bool | None
+) -> list[Fit]:
+    """Walk down until there are enough edges, then bisect.
+
+    Returns every fit, the closest first and those that did not converge last.
+    """
+    penalty = problem.core.template
+    top = problem.core.top(name)
+    fits: list[Fit] = []
+    bottom, few, many = _DEEPEST * top, top, 0.0
+
+    def next_penalties(value: float) -> Iterator[Penalty]:
+        nonlocal few, many
+        while True:
+            yield varied(penalty, **{name: value})
+            count = len(fits[-1].edge_keys) if fits[-1].converged else math.inf
+            few, many = (value, many) if count < n_edges else (few, value)
+            stalls = sum(not fit.converged for fit in fits)
+            if count == n_edges or few <= max(bottom, many * (1 + 1e-4)) or stalls == _MAX_STALLS:
+                return
+            value = (few * many) ** 0.5 if many else max(_DESCENT * few, bottom)
+
+    start = top
+    while True:
+        try:
+            walk = problem.core.walk(
+                next_penalties(start), fastest_solver(problem.core.engine), tol=tol
+            )
+            for fit in track(walk, "Edges", None, progress):
+                fits.append(fit)  # at once: the next penalty depends on it
+            break
+        except UnboundedError:
+            floor = _ABOVE_FLOOR * (problem.core.floor(name) or 0.0)
+            if not fits:
+                raise
+            if not bottom < floor < few:
+                break
+            start = bottom = floor
+    return sorted(fits, key=lambda fit: (not fit.converged, abs(len(fit.edge_keys) - n_edges)))

@@ -1,0 +1,1 @@
+"""`Fit` and `Path`, where labels go back on, and saved fits."""

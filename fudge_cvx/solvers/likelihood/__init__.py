@@ -1,0 +1,1 @@
+"""JFGL's tuned solver. Start at `components.solve`."""

@@ -1,0 +1,58 @@
+"""ADMM as a fixed-point iteration on V = Z + U, with adaptive ρ and Anderson acceleration."""
+
+import numpy as np
+
+from ..._types import Array
+from ..anderson import Anderson
+from .packed import Likelihood, Outcome, judge, prox_log_det
+
+_RELAXATION = 1.6
+_CHECK_EVERY = 4
+
+
+def admm(problem: Likelihood, start: Outcome, tol: float, max_iter: int) -> Outcome:
+    """Continue from ``start`` until converged, or until ``max_iter`` iterations in all."""
+    covariances = problem.unpack(problem.covariances)
+    spectrum = np.linalg.eigvalsh(problem.unpack(start.point.values))
+    rho = _natural_rho(spectrum, np.sqrt(problem.inner(start.point.gradient, start.point.gradient)))
+    state = fallback = start.point.values - start.point.gradient / rho
+    anderson, metric = Anderson(depth=10), np.sqrt(problem.multiplicity)
+    outcome, previous, review = start, np.inf, start.n_iter + 5
+    for n_iter in range(start.n_iter + 1, max_iter + 1):
+        sparse = problem.prox(state, 1 / rho)
+        dual = state - sparse  # ρ times this is a subgradient of the penalty at ``sparse``
+        if n_iter % _CHECK_EVERY == 0 and (point := problem.at(sparse)) is not None:
+            outcome = judge(problem, point, point.gradient + rho * dual, n_iter, tol)
+            if outcome.converged:
+                return outcome
+        dense, spectrum = prox_log_det(
+            problem.unpack(sparse - dual), covariances, rho / problem.weights
+        )
+        if spectrum.max() > 1e12:  # running off to infinity
+            return outcome
+        move = _RELAXATION * (problem.pack(dense) - sparse)
+        length = problem.inner(move, move)
+        if length > 2 * previous:  # the extrapolation overshot
+            state, previous = fallback, np.inf
+            anderson.reset()
+            continue
+        fallback, previous = state + move, length
+        if n_iter >= review:
+            review += 5 + (n_iter - start.n_iter) // 4
+            wanted = _natural_rho(spectrum, rho * np.sqrt(problem.inner(dual, dual)))
+            if not 0.6 < wanted / rho < 1.7:
+                state, rho, previous = sparse + move + dual * rho / wanted, wanted, np.inf
+                anderson.reset()
+                continue
+        state = anderson.propose(fallback.ravel(), (metric * move).ravel()).reshape(state.shape)
+    return outcome._replace(n_iter=max(max_iter, outcome.n_iter))
+
+
+def _natural_rho(spectrum: Array, force: float) -> float:
+    """A mean of two rules: balance ‖U‖ with ‖Θ‖, and match the loss's curvature 1 / (θ_i θ_j).
+
+    The first alone is too small where a few directions dominate the covariance, as in EEG, and
+    the second too large elsewhere. With no penalty at work there is no U to balance.
+    """
+    balance = max(force / np.linalg.norm(spectrum), 0.01 / spectrum.max() ** 2)
+    return float(1.5 * np.sqrt(balance) * np.mean(1 / spectrum))

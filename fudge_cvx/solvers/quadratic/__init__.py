@@ -1,0 +1,1 @@
+"""FuDGE's tuned solver. Start at `working_set.solve`."""

@@ -1,0 +1,169 @@
+"""How much penalty FuDGE needs in order to have a solution.
+
+The loss is linear along the rays D with ADBᵀ = 0, so the objective is bounded exactly when the
+penalty P outgrows ⟨C, D⟩ on all of them. For a norm P, the factor that it needs is
+
+    θ = max { ⟨C, D⟩ / P(D) : ADBᵀ = 0 } = min { P°(C − AᵀRB) : R },    P° the dual norm.
+
+Douglas–Rachford splitting on min P(D) subject to ADBᵀ = 0 and ⟨C, D⟩ = 1 feeds both sides.
+"""
+
+from collections.abc import Callable, Iterator
+
+import numpy as np
+
+from ..._types import Array
+from ..blocks import Regulariser, all_pairs, norms, to_blocks, to_matrices
+from ..terms.splitting import Splitting
+from .loss import Quadratic, column_space
+
+# The share of a ray that may lie on forbidden entries, or of a certificate on unpenalised ones.
+_LEAK = 1e-4
+
+
+def brackets(
+    loss: Quadratic, penalty: Regulariser, max_iter: int = 5000
+) -> Iterator[tuple[float, float]]:
+    """Ever tighter bounds on θ. The problem has a solution if θ < 1, and none if θ > 1."""
+    onto_rays = _ray_projection(loss)
+    linear = to_blocks(loss.linear[None], loss.size)
+    slope = onto_rays(linear)
+    squared = float(np.vdot(slope, slope))
+    if squared <= 1e-20 * np.vdot(linear, linear):
+        yield 0.0, 0.0
+        return
+    norm = _Recession(loss, penalty)
+    point = slope / squared
+    force = norms(norm.subgradient(point))
+    if force.max() <= 1e-8 * np.abs(linear).max():  # every entry is either free or forbidden
+        factor = (
+            np.inf
+            if norms(onto_rays(norm.prox(point, 1 / squared))).max() > _LEAK * norms(point).max()
+            else 0.0
+        )
+        yield factor, factor
+        return
+    step = 10 * float(norms(point).max() / np.median(force[force > 1e-6 * force.max()]))
+    lower, upper = 0.0, np.inf
+    for n_iter in range(1, max_iter + 1):
+        ray = onto_rays(point)
+        excess = (1 - np.vdot(slope, ray)) / squared
+        ray += excess * slope
+        gap = ray - point
+        if n_iter % 10 == 0:
+            lower = max(lower, norm.reciprocal(ray))
+            if excess > 0:  # then gap / excess is C − AᵀRB for some R
+                upper = min(upper, norm.dual(gap / excess))
+            yield lower, max(lower, upper)
+        gap += ray
+        move = norm.prox(gap, step)
+        move -= ray
+        move *= 1.8
+        point += move
+
+
+def brackets_by_splitting(loss: Quadratic, recession: Splitting) -> Iterator[tuple[float, float]]:
+    """The same for a penalty with no cheap prox, by Dinkelbach's method.
+
+    The ray that minimises ½‖D‖² − ⟨C, D⟩ / t + P(D) is zero if θ ≤ t. If not, its own ratio is
+    a better lower bound than t.
+    """
+    onto_rays, linear = _ray_projection(loss), to_blocks(loss.linear[None], loss.size)
+    slope, lower, trial = onto_rays(linear), 0.0, 1e-4
+    if np.vdot(slope, slope) > 1e-20 * np.vdot(linear, linear):
+        for _ in range(30):
+            pull = slope / trial
+            size = float(np.abs(pull).max())
+
+            def prox(values: Array, step: float, pull: Array = pull) -> Array:
+                return (onto_rays(values) + step * pull) / (1 + step)
+
+            found = recession.minimise(prox, 1.0, 1e-6 * size, 3000)
+            if np.abs(found.blocks).max() <= 1e-4 * size:
+                break
+            cost = recession.program.value(found.point)
+            lower = max(float(np.vdot(slope, found.blocks)) / cost, trial) if cost > 0 else np.inf
+            trial = 1.004 * lower
+            yield lower, np.inf
+    yield lower, trial
+
+
+class _Recession:
+    """The penalty far from the origin, where every convex function looks like a norm."""
+
+    def __init__(self, loss: Quadratic, penalty: Regulariser) -> None:
+        self._penalty, self._pairs = penalty, all_pairs(loss.n_nodes)
+        self._weights = None if penalty.weights is None else penalty.weights(*self._pairs)
+
+    def prox(self, values: Array, step: float) -> Array:
+        far = 1.0 if self._weights is not None else 2.0**40
+        steps = np.full((values.shape[1], 1), far * step)
+        out = self._penalty.prox(values if far == 1.0 else far * values, steps, *self._pairs)
+        return out if far == 1.0 else out / far
+
+    def subgradient(self, values: Array) -> Array:
+        """From a prox step that barely moves the values. What is forbidden gets zero."""
+        if self._weights is not None:
+            length = norms(values)
+            finite = np.where(np.isinf(self._weights), 0.0, self._weights)
+            return values * (finite / np.where(length > 0, length, 1.0))[:, None]
+        step = 1e-6 * float(np.vdot(values, values))
+        allowed = self.prox(values, 1e-6 * step)
+        return (allowed - self.prox(allowed, step)) / step
+
+    def reciprocal(self, ray: Array) -> float:
+        """1 / P(ray), or zero if the ray leans on what is forbidden."""
+        if self._weights is not None:
+            allowed, length = np.isfinite(self._weights), norms(ray)
+            leak = length[~allowed].sum() / length.sum()
+            value = self._weights[allowed] @ length[allowed]
+        else:
+            inside = self.prox(ray, 1e-12 * float(np.vdot(ray, ray)))
+            leak = norms(ray - inside).sum() / norms(ray).sum()
+            value = np.vdot(self.subgradient(ray), inside)
+        return 0.0 if leak > _LEAK else 1 / value if value > 0 else np.inf
+
+    def dual(self, values: Array) -> float:
+        """The smallest step whose prox sends the values to zero."""
+        length = norms(values)
+        allowance = _LEAK * length.max()
+        if self._weights is not None:
+            free = self._weights == 0
+            if (length[free] > allowance).any():
+                return np.inf
+            return float((length[~free] / self._weights[~free]).max(initial=0.0))
+        low, high = 2.0**-16, 2.0**16
+        if norms(self.prox(values, high)).max() > allowance:
+            return np.inf
+        while high > low * (1 + _LEAK):
+            middle = np.sqrt(low * high)
+            if norms(self.prox(values, middle)).max() > allowance:
+                low = middle
+            else:
+                high = middle
+        return float(high * (1 + 2 * _LEAK))
+
+
+def _ray_projection(loss: Quadratic) -> Callable[[Array], Array]:
+    """The orthogonal projection onto {D : ADBᵀ = 0}, symmetric D only if the loss asks for it."""
+    u, v = column_space(loss.a_t), column_space(loss.b_t)
+    if loss.symmetric:
+        # In principal vectors, R ↦ Uᵀ sym(URVᵀ) V couples R_ab with R_ba only.
+        turn_u, cosines, turn_v = np.linalg.svd(u.T @ v)
+        u, v, shared = u @ turn_u, v @ turn_v.T, len(cosines)
+        coupling = np.outer(cosines, cosines)
+        odd_gain = np.where(coupling < 1 - 1e-10, 1 / np.maximum(1 - coupling, 1e-10), 0.0)
+
+    def project(values: Array) -> Array:
+        matrix = to_matrices(values)[0]
+        if not loss.symmetric:
+            return to_blocks((matrix - u @ (u.T @ matrix @ v) @ v.T)[None], loss.size)
+        matrix = (matrix + matrix.T) / 2
+        seen = u.T @ matrix @ v
+        multiplier, square = 2 * seen, seen[:shared, :shared]
+        even, odd = square + square.T, square - square.T
+        multiplier[:shared, :shared] = even / (1 + coupling) + odd * odd_gain
+        removed = u @ multiplier @ v.T
+        return to_blocks((matrix - (removed + removed.T) / 2)[None], loss.size)
+
+    return project

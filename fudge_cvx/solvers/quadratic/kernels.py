@@ -1,0 +1,151 @@
+"""Compiled loops over the blocks of a working set.
+
+Factors are stored by node, as (node, M, rank), so that every inner loop runs over contiguous
+memory. Blocks are (k, M, M) and sorted by row.
+"""
+
+import numpy as np
+
+from ..._compile import compiled
+from ..._types import Array, Indices
+
+
+@compiled
+def gather(left: Array, right: Array, rows: Indices, cols: Indices) -> Array:
+    """left[j] @ right[l].T for each pair (j, l)."""
+    size = left.shape[1]
+    out = np.empty((len(rows), size, size))
+    for k in range(len(rows)):
+        _inner_products(left[rows[k]], right[cols[k]], out[k])
+    return out
+
+
+@compiled
+def scatter(values: Array, right: Array, rows: Indices, cols: Indices, n_rows: int) -> Array:
+    """Σ_l values[j, l] @ right[l] for each row j."""
+    out = np.zeros((n_rows, right.shape[1], right.shape[2]))
+    for k in range(len(rows)):
+        if values[k].any():
+            _add_product(values[k], right[cols[k]], out[rows[k]])
+    return out
+
+
+@compiled
+def sweep(
+    values: Array,
+    image: Array,
+    left: Array,
+    right: Array,
+    left_spectrum: Array,
+    right_spectrum: Array,
+    linear: Array,
+    weights: Array,
+    ridge: float,
+    rows: Indices,
+    cols: Indices,
+) -> float:
+    """Minimise over each block in turn, in place, keeping ``image`` = AΔBᵀ up to date.
+
+    Each node's factor has orthogonal rows, so a block's Hessian is diagonal. The image is read
+    and written once a row, not once a block. Returns the largest change of a block's gradient.
+    """
+    size, rank = right.shape[1:]
+    pulled, change = np.empty((size, rank)), np.empty((size, rank))
+    product, move = np.empty((size, size)), np.empty((size, size))
+    target, curvature = np.empty(size * size), np.empty(size * size)
+    seen = np.empty((size, size))
+    largest, k = 0.0, 0
+    while k < len(rows):
+        j, moved = rows[k], False
+        np.dot(left[j], image, pulled)
+        change[:] = 0.0
+        while k < len(rows) and rows[k] == j:
+            factor = right[cols[k]]
+            _inner_products(pulled, factor, product)
+            for a in range(size):
+                for b in range(size):
+                    own = left_spectrum[j, a] * right_spectrum[cols[k], b]
+                    curvature[a * size + b] = own + ridge
+                    target[a * size + b] = linear[k, a, b] - product[a, b] + own * values[k, a, b]
+            _minimise_block(target, curvature, weights[k])
+            squared = 0.0
+            for a in range(size):
+                for b in range(size):
+                    move[a, b] = target[a * size + b] - values[k, a, b]
+                    values[k, a, b] = target[a * size + b]
+                    seen[a, b] = left_spectrum[j, a] * move[a, b]
+                    squared += (curvature[a * size + b] * move[a, b]) ** 2
+            if squared > 0.0:
+                moved, largest = True, max(largest, squared)
+                _add_product(move, factor, change)
+                if k + 1 < len(rows) and rows[k + 1] == j:
+                    _add_product(seen, factor, pulled)
+            k += 1
+        if moved:
+            _add_product(left[j].T, change, image)
+    return np.sqrt(largest)
+
+
+@compiled
+def _minimise_block(target: Array, curvature: Array, weight: float) -> None:
+    """Overwrite t with argmin ½ Σ h x² − t·x + weight ‖x‖, by Newton's method on r = ‖x‖."""
+    total, steepest = 0.0, 0.0
+    for i in range(len(target)):
+        total += target[i] ** 2
+        steepest = max(steepest, curvature[i])
+    if np.sqrt(total) <= weight * (1 + 1e-13) or steepest == 0.0:
+        target[:] = 0.0
+        return
+    # 1 / ‖t / (h r + weight)‖ is concave in r, so Newton's steps rise to the root from below.
+    radius = (np.sqrt(total) - weight) / steepest
+    for _ in range(50):
+        value, slope = 0.0, 0.0
+        for i in range(len(target)):
+            inverse = 1.0 / (curvature[i] * radius + weight)
+            term = (target[i] * inverse) ** 2
+            value += term
+            slope += term * curvature[i] * inverse
+        step = value * (np.sqrt(value) - 1.0) / slope
+        radius += step
+        if step <= 1e-7 * radius:  # the error left is the square of this
+            break
+    for i in range(len(target)):
+        target[i] *= radius / (curvature[i] * radius + weight)
+
+
+@compiled
+def _inner_products(x: Array, y: Array, out: Array) -> None:
+    """out = x @ y.T. Five sums share each load; a BLAS call costs more than so small a product."""
+    size, whole = len(y), len(y) - len(y) % 5
+    for a in range(len(x)):
+        for b in range(0, whole, 5):
+            s0 = s1 = s2 = s3 = s4 = 0.0
+            for i in range(x.shape[1]):
+                s0 += x[a, i] * y[b, i]
+                s1 += x[a, i] * y[b + 1, i]
+                s2 += x[a, i] * y[b + 2, i]
+                s3 += x[a, i] * y[b + 3, i]
+                s4 += x[a, i] * y[b + 4, i]
+            out[a, b], out[a, b + 1], out[a, b + 2], out[a, b + 3] = s0, s1, s2, s3
+            out[a, b + 4] = s4
+        for b in range(whole, size):
+            total = 0.0
+            for i in range(x.shape[1]):
+                total += x[a, i] * y[b, i]
+            out[a, b] = total
+
+
+@compiled
+def _add_product(x: Array, y: Array, out: Array) -> None:
+    """out += x @ y, five terms to a store."""
+    size, whole = len(y), len(y) - len(y) % 5
+    for a in range(len(x)):
+        for b in range(0, whole, 5):
+            x0, x1, x2, x3, x4 = x[a, b], x[a, b + 1], x[a, b + 2], x[a, b + 3], x[a, b + 4]
+            for i in range(y.shape[1]):
+                low = x0 * y[b, i] + x1 * y[b + 1, i] + x2 * y[b + 2, i]
+                out[a, i] += low + x3 * y[b + 3, i] + x4 * y[b + 4, i]
+        for b in range(whole, size):
+            x0 = x[a, b]
+            for i in range(y.shape[1]):
+                out[a, i] += x0 * y[b, i]

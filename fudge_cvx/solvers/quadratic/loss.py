@@ -1,0 +1,163 @@
+"""FuDGE's loss ½‖AΔBᵀ‖² − ⟨C, Δ⟩ + ½ ridge ‖Δ‖², where S_X = AᵀA, S_Y = BᵀB and C = S_Y − S_X."""
+
+from functools import cached_property
+
+import numpy as np
+
+from ..._types import Array, Indices
+from ..blocks import Blocks, flat, mirror_order, transposed
+from . import kernels
+
+STRIP_ENTRIES = 2**22
+
+
+class Quadratic:
+    """The loss, held as factors of shape (node, M, rank), so that no pM × pM array is needed."""
+
+    def __init__(self, left: Array, right: Array, ridge: float, symmetric: bool) -> None:
+        self.left, self.right, self.ridge, self.symmetric = left, right, ridge, symmetric
+        self.n_nodes, self.size = left.shape[:2]
+        self.a_t, self.b_t = flat(left), flat(right)
+        self.left_spectrum, self.left_axes = _node_spectra(left)
+        self.right_spectrum, self.right_axes = _node_spectra(right)
+        self.fits_one_strip = len(self.a_t) ** 2 <= STRIP_ENTRIES
+
+    @cached_property
+    def linear(self) -> Array:
+        """C in full."""
+        return self.b_t @ self.b_t.T - self.a_t @ self.a_t.T
+
+    @cached_property
+    def both(self) -> Array:
+        """The two factors side by side."""
+        return np.concatenate([self.left, self.right], axis=2)
+
+    @cached_property
+    def identical(self) -> bool:
+        """Whether the covariances differ by rounding alone, as seen along random directions."""
+        spread = np.sqrt(np.einsum("ir,ir->i", flat(self.both), flat(self.both)))[:, None]
+        probes = np.random.default_rng(0).normal(size=(len(spread), 4)) / np.where(
+            spread, spread, 1
+        )
+        x, y = (f @ (f.T @ probes) for f in (self.a_t, self.b_t))
+        return bool((np.abs(x - y) <= 1e-13 * spread * len(spread) ** 0.5).all())
+
+    @cached_property
+    def is_strongly_convex(self) -> bool:
+        width = len(self.a_t)
+        return self.ridge > 0 or all(
+            f.shape[1] >= width and column_space(f).shape[1] == width for f in (self.a_t, self.b_t)
+        )
+
+    def solve(self, matrices: Array, shift: float) -> Array:
+        """The X with S_X X S_Y + (ridge + shift) X = each matrix."""
+        (u, x, _), (v, y, _), shift = *self._spectra, shift + self.ridge
+        gain, rest = 1 / (np.outer(x**2, y**2) + shift), 1 / shift if shift else 0.0
+        return rest * matrices + u @ ((gain - rest) * (u.T @ matrices @ v)) @ v.T
+
+    def prox(self, matrices: Array, step: float) -> Array:
+        return self.solve(self.linear + matrices / step, 1 / step)
+
+    @cached_property
+    def _spectra(self) -> list[tuple[Array, Array, Array]]:
+        return [np.linalg.svd(factor, full_matrices=False) for factor in (self.a_t, self.b_t)]
+
+    @cached_property
+    def rotated(self) -> tuple[Array, Array]:
+        """Both factors, with each node turned to the axes of its own covariance."""
+        return self.left_axes.mT @ self.left, self.right_axes.mT @ self.right
+
+    def curvature(self, rows: Indices, cols: Indices) -> Array:
+        """The Lipschitz constant of each block's gradient, the others held still."""
+        x, y = self.left_spectrum[:, -1], self.right_spectrum[:, -1]
+        own = x[rows] * y[cols]
+        if self.symmetric:
+            own = (own + x[cols] * y[rows]) / 2
+        # A block with no curvature can take any step.
+        return np.where(own > 0, own, x.max() * y.max() or 1.0) + self.ridge
+
+    def linear_blocks(self, rows: Indices, cols: Indices) -> Array:
+        of_y = kernels.gather(self.right, self.right, rows, cols)
+        return of_y - kernels.gather(self.left, self.left, rows, cols)
+
+    def value(self, blocks: Blocks) -> float:
+        if not len(blocks.rows):
+            return 0.0
+        part = Restriction(self, blocks.rows, blocks.cols)
+        return part.value(blocks.values, part.image(blocks.values))
+
+
+class Restriction:
+    """The loss as a function of some blocks, with values of shape (1, k, M²).
+
+    With ``rotate``, values are in each node's own axes: see `turn` and `turn_back`.
+    """
+
+    def __init__(self, loss: Quadratic, rows: Indices, cols: Indices, rotate: bool = False) -> None:
+        self.loss = loss
+        row_nodes, self.rows = np.unique(rows, return_inverse=True)
+        col_nodes, self.cols = np.unique(cols, return_inverse=True)
+        left, right = loss.rotated if rotate else (loss.left, loss.right)
+        self.left, self.right = _compress(left[row_nodes]), _compress(right[col_nodes])
+        self.spectra = loss.left_spectrum[row_nodes], loss.right_spectrum[col_nodes]
+        self.linear = loss.linear_blocks(rows, cols).reshape(1, len(rows), loss.size**2)
+        self._mirror = mirror_order(rows, cols) if loss.symmetric else None
+        if rotate:
+            self._axes = loss.left_axes[rows], loss.right_axes[cols]
+            self.linear = self.turn(self.linear)
+
+    def squares(self, values: Array) -> Array:
+        return np.ascontiguousarray(values).reshape(-1, self.loss.size, self.loss.size)
+
+    def turn(self, values: Array) -> Array:
+        return (self._axes[0].mT @ self.squares(values) @ self._axes[1]).reshape(values.shape)
+
+    def turn_back(self, values: Array) -> Array:
+        return (self._axes[0] @ self.squares(values) @ self._axes[1].mT).reshape(values.shape)
+
+    def image(self, values: Array) -> Array:
+        """AΔBᵀ."""
+        half = kernels.scatter(
+            self.squares(values), self.right, self.rows, self.cols, len(self.left)
+        )
+        return flat(self.left).T @ flat(half)
+
+    def value(self, values: Array, image: Array) -> float:
+        quadratic = np.vdot(image, image) + self.loss.ridge * np.vdot(values, values)
+        return float(quadratic / 2 - np.vdot(self.linear, values))
+
+    def gradient(self, values: Array) -> Array:
+        pulled = flat(self.left) @ self.image(values)
+        pulled = pulled.reshape(len(self.left), *self.right.shape[1:])
+        out = kernels.gather(pulled, self.right, self.rows, self.cols).reshape(values.shape)
+        out -= self.linear
+        if self.loss.ridge:
+            out += self.loss.ridge * values
+        return self.symmetrised(out)
+
+    def symmetrised(self, values: Array) -> Array:
+        if self._mirror is None:
+            return values
+        return (values + transposed(values[:, self._mirror])) / 2
+
+
+def column_space(matrix: Array) -> Array:
+    """An orthonormal basis, with the rank judged after each variable is scaled to unit size."""
+    scale = np.linalg.norm(matrix, axis=1, keepdims=True)
+    basis, singular, _ = np.linalg.svd(matrix / np.where(scale > 0, scale, 1), full_matrices=False)
+    return np.linalg.qr(scale * basis[:, singular > 1e-9 * singular[0]])[0]
+
+
+def _node_spectra(factor: Array) -> tuple[Array, Array]:
+    spectrum, axes = np.linalg.eigh(factor @ factor.mT)
+    # Overstating a vanishing curvature only shortens a step, and keeps it finite.
+    return np.maximum(spectrum, 1e-12 * spectrum[:, -1:]), axes
+
+
+def _compress(factor: Array) -> Array:
+    """A factor of the same covariance, of lower rank where these nodes allow a much lower one."""
+    n_nodes, size, rank = factor.shape
+    if not 0 < 2 * n_nodes * size < rank:
+        return factor
+    triangle = np.asarray(np.linalg.qr(flat(factor).T, mode="r"))
+    return np.ascontiguousarray(triangle.T).reshape(n_nodes, size, -1)

@@ -1,0 +1,122 @@
+"""The bounds of `floor` for a weighted sum of block norms, with no pM × pM array.
+
+The steepest ray has about n_X n_Y / M² blocks, so it is sought on a working set, by primal-dual
+steps on max ⟨C, D⟩ subject to P(D) ≤ 1 and UᵀDV = 0, where U and V span the two factors. Both
+bounds hold for all pairs. The multiplier R gives the upper one, by a scan of C − URVᵀ. For the
+lower, D − U(UᵀDV)Vᵀ is exactly a ray, and its penalty is at most P(D) + ‖w‖‖UᵀDV‖.
+"""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from ..._types import Array, Indices
+from ..blocks import Regulariser, all_pairs, flat
+from . import kernels
+from .loss import Quadratic, column_space
+from .scan import Product
+
+_ROUND = 25  # steps between restarts
+
+
+def applies(loss: Quadratic, penalty: Regulariser) -> bool:
+    """The correction to a ray falls on every block, so none may be free or forbidden."""
+    sparse = 12 * loss.left.shape[2] * loss.right.shape[2] < len(loss.a_t) ** 2
+    if penalty.weights is None or loss.symmetric or len(loss.a_t) < 400 or not sparse:
+        return False
+    weights = penalty.weights(*all_pairs(loss.n_nodes))
+    return bool(weights.min() > 0 and weights.max() < np.inf)
+
+
+def brackets(
+    loss: Quadratic, penalty: Regulariser, n_rounds: int = 120
+) -> Iterator[tuple[float, float]]:
+    assert penalty.weights is not None
+    weights, (a_t, b_t) = penalty.weights(*all_pairs(loss.n_nodes)), (loss.a_t, loss.b_t)
+    u, v = column_space(a_t), column_space(b_t)
+    seen = (u.T @ b_t) @ (b_t.T @ v) - (u.T @ a_t) @ (a_t.T @ v)  # UᵀCV
+    through_b, reach = np.linalg.lstsq(b_t, v)[0].T, float(np.linalg.norm(weights))
+    room = u.shape[1] * v.shape[1] // loss.size**2 + loss.n_nodes
+
+    def pulls(multiplier: Array) -> Array:
+        first = np.hstack([-a_t, b_t - u @ (multiplier @ through_b)]).reshape(loss.both.shape)
+        return Product(first, loss.both).bounds.ravel() / weights
+
+    keys, ray, multiplier = np.empty(0, np.intp), np.empty((0, loss.size**2)), np.zeros_like(seen)
+    lower, upper, inside, balance = 0.0, np.inf, 0.0, None
+    for _ in range(n_rounds):
+        # Scan only when the working set's own bracket is far tighter than the whole one.
+        if inside - lower < max((upper - lower) / 3, 0.003 * lower) or upper > 1.3 * inside:
+            pull = pulls(multiplier)
+            upper = min(upper, float(pull.max()))
+            kept, pull[keys] = ray.any(axis=1), 0.0
+            count = min(max(3 * room - kept.sum(), room), len(pull) - 1)
+            new = np.argpartition(-pull, count)[:count]
+            near = kept | (search.pull > 0.9 * inside) if len(keys) else kept  # noqa: F821
+            old, keys = keys[near], np.union1d(keys[near], new)
+            ray, moved = np.zeros((len(keys), loss.size**2)), ray[near]
+            ray[keys.searchsorted(old)] = moved
+            search = _Search(loss, u, v, keys, weights[keys])
+        balance = balance or search.first_balance()
+        before = ray, multiplier
+        ray, multiplier, image = search.run(ray, multiplier, balance)
+        travel = np.linalg.norm(multiplier - before[1]), np.linalg.norm(ray - before[0])
+        balance = float(np.sqrt(balance * travel[0] / travel[1])) if all(travel) else balance
+        cost = weights[keys] @ np.linalg.norm(ray, axis=1) + reach * np.linalg.norm(image)
+        lower = max(lower, float(np.vdot(search.linear, ray) - np.vdot(seen, image)) / (cost or 1))
+        inside = float(search.pull.max())
+        yield lower, max(lower, upper)
+
+
+class _Search:
+    """The problem on some pairs."""
+
+    def __init__(self, loss: Quadratic, u: Array, v: Array, keys: Indices, weights: Array) -> None:
+        rows, self._cols = np.divmod(keys, loss.n_nodes)
+        nodes, self._rows = np.unique(rows, return_inverse=True)
+        self._u, self._v = (x.reshape(loss.n_nodes, loss.size, -1) for x in (u, v))
+        self._u, self._weights = self._u[nodes], weights
+        self.linear = loss.linear_blocks(rows, self._cols).reshape(len(keys), -1)
+        self.pull = np.linalg.norm(self.linear, axis=1) / weights
+        # Blocks of loud nodes take shorter steps, which evens out the operator's spectrum.
+        own = [np.einsum("jar,jar->j", x, x) for x in (self._u, self._v)]
+        self._steps = 1 / np.maximum(own[0][self._rows] * own[1][self._cols], 1e-12)[:, None]
+        probe = np.random.default_rng(0).normal(size=(u.shape[1], v.shape[1]))
+        for _ in range(8):
+            probe = self._image(self._steps * self._adjoint(probe / np.linalg.norm(probe)))
+        self._steps /= 1.15 * np.linalg.norm(probe)
+
+    def first_balance(self) -> float:
+        return float(
+            self._steps.mean() * (self.pull * self._weights**2).mean() * len(self.pull) / 10
+        )
+
+    def run(self, ray: Array, multiplier: Array, balance: float) -> tuple[Array, Array, Array]:
+        """A round of relaxed Chambolle–Pock steps: the ray, the multiplier, and UᵀDV."""
+        steps, image = self._steps / balance, self._image(ray)
+        for _ in range(_ROUND):
+            slope = self.linear - self._adjoint(multiplier)
+            new = _onto_ball(ray + steps * slope, self._weights, steps[:, 0])
+            new_image = self._image(new)
+            multiplier = multiplier + 1.6 * balance * (2 * new_image - image)
+            ray, image = ray + 1.6 * (new - ray), image + 1.6 * (new_image - image)
+        self.pull = np.linalg.norm(self.linear - self._adjoint(multiplier), axis=1) / self._weights
+        return new, multiplier, new_image
+
+    def _image(self, ray: Array) -> Array:
+        squares = ray.reshape(-1, *self._u.shape[1:2] * 2)
+        half = kernels.scatter(squares, self._v, self._rows, self._cols, len(self._u))
+        return flat(self._u).T @ flat(half)
+
+    def _adjoint(self, multiplier: Array) -> Array:
+        pulled = (flat(self._u) @ multiplier).reshape(*self._u.shape[:2], -1)
+        return kernels.gather(pulled, self._v, self._rows, self._cols).reshape(self.linear.shape)
+
+
+def _onto_ball(values: Array, weights: Array, steps: Array) -> Array:
+    """The nearest point with Σ w‖block‖ ≤ 1, where each block's distance is divided by its step."""
+    length, rate = np.linalg.norm(values, axis=1), steps * weights
+    order = np.argsort(-length / rate)
+    levels = ((weights * length)[order].cumsum() - 1) / (weights * rate)[order].cumsum()
+    kept = np.maximum(length - max(levels.max(), 0.0) * rate, 0.0)
+    return values * (kept / np.where(length > 0, length, 1.0))[:, None]
