@@ -1,6 +1,8 @@
 from . import plot as plot
 from .checking.report import Report as Report
 from .checking.verification import verify as verify
+from .comparison.study import compare as compare
+from .comparison.study import comparison_summary as comparison_summary
 from .data.covariance import as_covariance as as_covariance
 from .data.covariance import score_covariance as score_covariance
 from .data.curves import as_curves as as_curves

@@ -4,7 +4,7 @@ import pytest
 from hypothesis import settings
 
 import fudge_cvx as fc
-from validation import models, runs
+from validation import models
 
 matplotlib.use("Agg")
 settings.register_profile("seeded", derandomize=True, max_examples=20, deadline=None, database=None)
@@ -13,9 +13,9 @@ settings.load_profile("seeded")
 
 @pytest.fixture(scope="session")
 def shared():
-    if runs.shared_data() is None:
+    if models.shared_data() is None:
         pytest.skip("the real data and the peers' answers are absent; set FUDGE_CVX_DATA")
-    return runs.shared_data()
+    return models.shared_data()
 
 
 @pytest.fixture(scope="session")

@@ -1,14 +1,20 @@
-"""The simulation models, and how a graph is scored against their truth."""
+"""The simulation models and the real data."""
 
+import os
 import warnings
+from pathlib import Path
 
 import numpy as np
-import pandas as pd
 import xarray as xr
 
 import fudge_cvx as fc
 
-from .runs import shared_data
+
+def shared_data() -> Path | None:
+    """The folder of real data and peers' answers, if it is there."""
+    beside = Path(__file__).resolve().parents[2] / "shared" / "data"
+    folder = Path(os.environ.get("FUDGE_CVX_DATA", beside))
+    return folder if folder.is_dir() else None
 
 
 def precisions(model: int, p: int) -> tuple[np.ndarray, np.ndarray]:
@@ -27,10 +33,6 @@ def draw(model: int, p: int, seed: int, n: int = 100, null: bool = False) -> fc.
     return fc.simulate((x, x if null else y), n=n, seed=seed)
 
 
-def f1(found: pd.DataFrame, truth: pd.DataFrame) -> float:
-    return 2 * len(found.merge(truth, on=["node", "node_2"])) / (len(found) + len(truth))
-
-
 def covariance_difference(scores: xr.DataArray) -> xr.DataArray:
     """The simplest baseline: the block norms of S_Y − S_X."""
     covariance = fc.score_covariance(scores)
@@ -45,6 +47,16 @@ def eeg_trials() -> xr.DataArray | None:
     columns = {"sample": ["subject", "trial"], "node": "channel", "value": "voltage"}
     with warnings.catch_warnings(action="ignore", category=fc.DataWarning):  # one trial repeats
         return fc.read_curves(folder / "eeg" / "trials.csv.gz", **columns)
+
+
+def stored_curves(file: str) -> xr.DataArray | None:
+    folder = shared_data()
+    return None if folder is None else fc.read_curves(folder / file)
+
+
+def rig_cycles() -> xr.DataArray | None:
+    """329 cycles of a hydraulic rig, from 8 nearly collinear sensors."""
+    return stored_curves("rig/hydraulic.npz")
 
 
 def alpha_band_scores(curves: xr.DataArray) -> xr.DataArray:

@@ -2,7 +2,6 @@
 
 import argparse
 import json
-import os
 import re
 import shutil
 import warnings
@@ -12,6 +11,7 @@ from pathlib import Path
 from typing import Any
 
 import pandas as pd
+import xarray as xr
 from joblib import Parallel, delayed
 from matplotlib.figure import Figure
 from rich.console import Console
@@ -20,14 +20,10 @@ from threadpoolctl import threadpool_limits
 
 import fudge_cvx as fc
 
+from .models import precisions, shared_data
+
 ROOT = Path(__file__).resolve().parent.parent
 Rows = list[dict[str, Any]]
-
-
-def shared_data() -> Path | None:
-    """The folder of real data and peers' answers, if it is there."""
-    folder = Path(os.environ.get("FUDGE_CVX_DATA", ROOT.parent / "shared" / "data"))
-    return folder if folder.is_dir() else None
 
 
 @dataclass(frozen=True)
@@ -48,9 +44,7 @@ class Run:
     ) -> pd.DataFrame:
         """The rows of ``function(**case)`` for every case. Cases that are on disk are not rerun."""
         name = f"{function.__module__.rpartition('.')[2]}.{function.__name__}"
-        folder = self.folder / "replicates" / ("shared" if shared_data() else "own") / name
-        folder.mkdir(parents=True, exist_ok=True)
-        files = {folder / (",".join(f"{k}={v}" for k, v in c.items()) + ".json"): c for c in cases}
+        files = {self._folder(name) / f"{_key(case)}.json": case for case in cases}
         todo = [
             delayed(_save)(function, case, file)
             for file, case in files.items()
@@ -60,6 +54,35 @@ class Run:
             done = Parallel(self.n_jobs, return_as="generator_unordered")(todo)
             list(track(done, name, len(todo), console=Console(stderr=True)))
         return pd.DataFrame([row for file in files for row in json.loads(file.read_text())])
+
+    def compare(
+        self, name: str, methods: Mapping[str, Any], cells: Iterable[dict[str, Any]], **options: Any
+    ) -> pd.DataFrame:
+        """A row for each method and replicate of `fc.compare`, in each cell of a design.
+
+        A cell holds more options, with ``null=True`` for groups that do not differ. Cells that are
+        on disk are not rerun.
+        """
+        tables = []
+        for cell in cells:
+            file = self._folder(name) / f"{_key(cell | options)}.json"
+            if not file.exists():
+                design = cell | options
+                x, y = precisions(design.pop("model"), design.pop("p"))
+                model = (x, x if design.pop("null", False) else y)
+                study = fc.compare(methods, model, **design, n_jobs=self.n_jobs)
+                _write(_rows(study), file)
+            tables.append(pd.DataFrame(json.loads(file.read_text())).assign(**cell))
+        rows = pd.concat(tables, ignore_index=True)
+        bad = (rows["failure"] != "") | rows["warnings"].str.contains("ConvergenceWarning")
+        if bad.any():
+            raise ArithmeticError(f"Some runs failed:\n{rows[bad].to_dict('records')[:3]}")
+        return rows
+
+    def _folder(self, name: str) -> Path:
+        folder = self.folder / "replicates" / ("shared" if shared_data() else "own") / name
+        folder.mkdir(parents=True, exist_ok=True)
+        return folder
 
     def table(self, name: str, table: pd.DataFrame) -> None:
         """Print and save a table. Publishing replaces the one between its markers in docs/."""
@@ -105,9 +128,11 @@ def main(
         parts[name](run)
 
 
-def mean_and_error(values: pd.Series) -> str:
+def mean_and_error(values: pd.Series, digits: int = 3) -> str:
     values = values.dropna()
-    return f"{values.mean():.3f}" + (f" ± {values.sem():.3f}" if len(values) > 1 else "")
+    return f"{values.mean():.{digits}f}" + (
+        f" ± {values.sem():.{digits}f}" if len(values) > 1 else ""
+    )
 
 
 def _cell(value: Any) -> str:
@@ -122,7 +147,21 @@ def _save(function: Callable[..., Rows], case: dict[str, Any], file: Path) -> No
     with threadpool_limits(1), warnings.catch_warnings():
         warnings.simplefilter("ignore", fc.DataWarning)
         warnings.simplefilter("error", fc.ConvergenceWarning)
-        rows = [case | row for row in function(**case)]
+        _write([case | row for row in function(**case)], file)
+
+
+def _key(case: dict[str, Any]) -> str:
+    return ",".join(f"{name}={value}" for name, value in case.items())
+
+
+def _rows(study: xr.Dataset) -> Rows:
+    table = study.drop_dims("fpr", errors="ignore").to_dataframe().reset_index()
+    if "tpr" in study:
+        table["tpr"] = list(study["tpr"].values.reshape(len(table), -1).round(4))
+    return table.to_dict("records")
+
+
+def _write(rows: Rows, file: Path) -> None:
     draft = file.with_suffix(".part")
     draft.write_text(json.dumps(rows, default=lambda value: value.tolist()))
     draft.replace(file)

@@ -1,7 +1,8 @@
 """Simulated curves with a known differential graph."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
+from itertools import combinations
 from typing import Any
 
 import numpy as np
@@ -17,16 +18,14 @@ from .arrays import as_floats
 from .covariance import label_matrices
 from .curves import as_curves
 
-_GROUPS = ("x", "y")
-
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Simulation:
     """Simulated data and the truth behind them.
 
     Attributes:
-        curves: (sample, node, time), in the groups "x" and "y".
-        edges: The pairs whose block of Ω_X − Ω_Y is not zero, strongest first.
+        curves: (sample, node, time), in the groups "x" and "y", or in your own.
+        edges: The pairs whose block of Ω differs between any two groups, strongest first.
         precision: Ω, as (group, node, component, node_2, component_2).
     """
 
@@ -39,25 +38,26 @@ class Simulation:
 
 
 def simulate(
-    model: int | tuple[Any, Any] = 2,
+    model: int | Sequence[Any] | Mapping[Any, Any] = 2,
     p: int = 30,
-    n: int | tuple[int, int] = 100,
+    n: int | Sequence[int] = 100,
     *,
     m: int = 5,
     n_times: int = 200,
     noise: float = 0.5,
     seed: int | None = 0,
 ) -> Simulation:
-    """Draw two groups of noisy curves whose networks differ in a few edges.
+    """Draw groups of noisy curves whose networks differ in a few edges.
 
     Each curve is Σ_k δ_k b_k(t) plus noise, with m disjoint bumps b_k and δ ~ N(0, Ω⁻¹).
 
     Args:
         model: 1 (power law), 2 (banded) or 3 (dense random) from the paper; 4, chains in which
-            the covariances differ widely though few precision blocks do; or two pm × pm
-            precision matrices of your own, which then fix p.
+            the covariances differ widely though few precision blocks do; or pm × pm
+            precision matrices of your own, two or more, as a sequence or ``{group: matrix}``.
+            They then fix p.
         p: The number of nodes.
-        n: The number of samples in each group, or a pair.
+        n: The number of samples in each group, or one number for each.
         m: The number of bumps.
         n_times: The number of evenly spaced points on [0, 1].
         noise: The standard deviation of the measurement error.
@@ -67,38 +67,46 @@ def simulate(
     [(0, 3), (1, 4), (2, 5), (3, 6)]
     """
     m, n_times, rng = integer("m", m), integer("n_times", n_times, 2), generator(seed)
-    sizes = [integer("n", size, 2) for size in (n if isinstance(n, tuple | list) else (n, n))]
-    if len(sizes) != 2:
-        raise InputError(f"n must be one number or two, not {n!r}.")
-    if isinstance(model, tuple | list):
-        precisions = as_floats(model, "The precision matrices")
-        if precisions.shape != (2, precisions.shape[-1] // m * m, precisions.shape[-1]):
-            raise InputError(f"model must hold two pm × pm matrices, not {precisions.shape}.")
-        p = precisions.shape[-1] // m
-    elif integer("model", model) in _MODELS:
-        p = integer("p", p, 4)
-        require_memory(64 * (p * m) ** 2, f"A model of {p} nodes", "Use fewer nodes.")
-        precisions = _MODELS[model](p, m, rng)
-    else:
-        raise InputError(f"model must be 1, 2, 3, 4 or two precision matrices, not {model!r}.")
+    precisions = _precisions(model, p, m, rng)
+    p, count = precisions.shape[-1] // m, len(precisions)
+    lettered = [*"xyz", *(f"z{k}" for k in range(2, count - 1))][:count]
+    groups = list(model) if isinstance(model, Mapping) else lettered
+    sizes = [integer("n", size, 2) for size in (n if isinstance(n, Sequence) else [n] * count)]
+    if len(sizes) != count:
+        raise InputError(f"n must be one number, or one for each of {count} groups, not {n!r}.")
     require_memory(24 * sum(sizes) * p * n_times, "The simulated curves", "Draw fewer.")
     time = np.linspace(0, 1, n_times)
     data = {}
-    for name, size, precision in zip(_GROUPS, sizes, precisions):
+    for name, size, precision in zip(groups, sizes, precisions):
         weights = solve_triangular(_root(precision), rng.standard_normal((p * m, size))).T
         data[name] = weights.reshape(size, p, m) @ bumps(time, m)
         data[name] += rng.normal(0, number("noise", noise), data[name].shape)
-    strength = np.linalg.norm((precisions[0] - precisions[1]).reshape(p, m, p, m), axis=(1, 3))
+    changes = [(a - b).reshape(p, m, p, m) for a, b in combinations(precisions, 2)]
+    strength = np.linalg.norm(changes, axis=(2, 4)).max(axis=0)
     rows, cols = np.nonzero(np.triu(strength, 1))
     edges = pd.DataFrame({"node": rows, "node_2": cols, "strength": strength[rows, cols]})
     edges = edges.sort_values("strength", ascending=False, kind="stable", ignore_index=True)
-    labelled = label_matrices(precisions, list(_GROUPS), np.arange(p))
+    labelled = label_matrices(precisions, groups, np.arange(p))
     return Simulation(as_curves(data, time), edges, labelled)
 
 
 def bumps(time: Array, m: int) -> Array:
     """The (m, time) basis: one period of 1 − cos on each m-th of [0, 1]."""
     return (np.floor(m * time) == np.arange(m)[:, None]) * (1 - np.cos(2 * np.pi * m * time))
+
+
+def _precisions(model: Any, p: int, m: int, rng: np.random.Generator) -> Array:
+    if isinstance(model, Mapping | tuple | list | np.ndarray):
+        given = list(model.values()) if isinstance(model, Mapping) else model
+        stack = as_floats(given, "The precision matrices")
+        if stack.ndim != 3 or len(stack) < 2 or {*stack.shape[1:]} != {stack.shape[2] // m * m}:
+            raise InputError(f"model must hold two or more pm × pm matrices, not {stack.shape}.")
+        return stack
+    if integer("model", model) not in _MODELS:
+        raise InputError(f"model must be 1, 2, 3, 4 or some precision matrices, not {model!r}.")
+    p = integer("p", p, 4)
+    require_memory(64 * (p * m) ** 2, f"A model of {p} nodes", "Use fewer nodes.")
+    return _MODELS[model](p, m, rng)
 
 
 def _root(precision: Array) -> Array:

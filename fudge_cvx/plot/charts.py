@@ -113,6 +113,21 @@ def roc(curves: Mapping[str, xr.Dataset] | xr.Dataset, *, ax: Axes | None = None
     return ax
 
 
+def comparison(study: xr.Dataset, measure: str = "f1", *, ax: Axes | None = None) -> Axes:
+    """One measure from `compare`: a dot for each replicate, and each mean ± two standard errors."""
+    numeric = [name for name, v in study.data_vars.items() if v.ndim == 2 and v.dtype.kind in "fi"]
+    choice("measure", measure, numeric)
+    values, failed = study[measure].to_pandas().T, (study["failure"] != "").sum("replicate").values
+    ax, rows = axes_for(ax, (6, 1.2 + 0.45 * values.shape[1])), np.arange(values.shape[1])
+    spread = np.linspace(-0.2, 0.2, len(values) + 2)[1:-1, None]
+    ax.plot(values.to_numpy(), rows + spread, ".", color=GREY, alpha=0.45, ms=5)
+    ax.errorbar(values.mean(), rows, xerr=2 * values.sem(), fmt="o", color=COLOURS[0], lw=2)
+    labels = [plain(name) + f" ({k} failed)" * bool(k) for name, k in zip(values, failed)]
+    ax.set_yticks(rows, labels)
+    ax.set(xlabel=measure, ylim=(len(rows) - 0.5, -0.5))
+    return ax
+
+
 def _penalty_axis(ax: Axes, name: str, values: Any) -> None:
     ax.set_xlabel(_SYMBOLS.get(name, plain(name)))
     if values.min() > 0 and values.max() > 8 * values.min():

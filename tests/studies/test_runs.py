@@ -3,7 +3,8 @@ import pytest
 
 from validation.__main__ import STUDIES
 from validation.bench.__main__ import BENCHMARKS
-from validation.runs import Run, main, shared_data
+from validation.models import shared_data
+from validation.runs import Run, main
 
 CALLS = []
 

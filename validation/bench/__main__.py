@@ -1,9 +1,13 @@
 """``python -m validation.bench``: every benchmark, or those named. Timings are never resumed."""
 
 from ..runs import main
-from . import fudge, joint, large, overheads
+from . import derived, fudge, joint, large, overheads, waits
 
 BENCHMARKS = {
+    "waits": waits.in_scans,
+    "defaults": waits.defaults,
+    "derived": derived.paths,
+    "splitting": derived.against_scs,
     "fudge": fudge.against_fista,
     "references": fudge.against_references,
     "ggl": joint.against_gglasso,

@@ -8,7 +8,7 @@ from matplotlib.figure import Figure
 import fudge_cvx as fc
 
 from ..runs import Run
-from .timing import in_new_process, timed
+from .timing import in_new_process, scan_seconds, timed
 
 
 def planted(p: int, n: int = 100) -> xr.DataArray:
@@ -34,16 +34,14 @@ def fudge_solve(p: int) -> dict:
     scores, penalty = planted(p), fc.GroupLasso(1.3)
     fc.FuDGE(planted(20), penalty).solve()
     seconds, fit = timed(lambda: fc.FuDGE(scores, penalty).solve())
-    scan, _ = timed(lambda: fc.FuDGE(scores).lambda_max)  # one pass over all blocks of the gradient
-    found = (
-        (fit.edges["node_2"] == fit.edges["node"] + 1) & (fit.edges["node"].isin(range(0, 20, 2)))
-    ).sum()
-    return {
-        "problem": "FuDGE",
-        "p": p,
-        "seconds": seconds,
-        "outcome": f"{seconds / scan:.1f} scans; {len(fit.edges)} edges, {found} planted",
-    }
+    outcome = f"{seconds / scan_seconds(5 * p):.1f} scans; {found_planted(fit)}"
+    return {"problem": "FuDGE", "p": p, "seconds": seconds, "outcome": outcome}
+
+
+def found_planted(fit: fc.Fit) -> str:
+    edges = fit.edges
+    found = ((edges["node_2"] == edges["node"] + 1) & edges["node"].isin(range(0, 20, 2))).sum()
+    return f"{len(edges)} edges, {found} planted"
 
 
 def jfgl_solve(p: int) -> dict:

@@ -9,8 +9,8 @@ import pandas as pd
 
 import fudge_cvx as fc
 
-from ..models import eeg_trials
-from ..runs import Run, shared_data
+from ..models import eeg_trials, shared_data
+from ..runs import Run
 from .fudge import model_scores
 from .large import planted
 from .timing import timed

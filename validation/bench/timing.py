@@ -31,6 +31,14 @@ def in_new_process(function: Callable[..., dict], *arguments: Any) -> dict:
         return pool.submit(_with_peak, function, arguments).result()
 
 
+def scan_seconds(width: int) -> float:
+    """One float64 product of width × 200 by 200 × width, in strips so that it fits in memory."""
+    a, b = np.random.default_rng(0).normal(size=(2, width, 200))
+    out = np.empty((min(width, 1000), width))
+    strips = [a[top : top + len(out)] for top in range(0, width, len(out))]
+    return timed(lambda: [np.matmul(x, b.T, out=out[: len(x)]).size for x in strips])[0]
+
+
 def geometric_mean(values: Any) -> float:
     return float(np.exp(np.log(np.asarray(values, float)).mean()))
 

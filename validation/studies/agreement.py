@@ -7,7 +7,8 @@ import pandas as pd
 
 import fudge_cvx as fc
 
-from ..runs import Rows, Run, shared_data
+from ..models import shared_data
+from ..runs import Rows, Run
 
 WEIGHTS = np.array([[1, 0, 1, 2], [0, 1, np.inf, 1], [1, np.inf, 0.5, 1], [3, 1, 1, 1]])
 # Sizes for FuDGE. JFGL's loss is weighted by n, so its penalties are scaled up.

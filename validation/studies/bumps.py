@@ -1,13 +1,12 @@
 """Model 1 at p = 30 with m = 5 to 9 generating functions, of which M = 4 components are kept."""
 
-from itertools import product
-
 import numpy as np
+import pandas as pd
 
 import fudge_cvx as fc
 
 from ..models import precisions
-from ..runs import Rows, Run, mean_and_error
+from ..runs import Run, mean_and_error
 
 AUTHORS = {5: "1.000", 6: "0.999", 7: "0.996", 8: "0.997", 9: "0.991"}
 
@@ -21,16 +20,10 @@ def with_bumps(p: int, m: int) -> tuple[np.ndarray, np.ndarray]:
     return first, second + max(0.05 - np.linalg.eigvalsh(second)[0], 0) * np.eye(p * m)
 
 
-def replicate(m: int, p: int, seed: int) -> Rows:
-    simulation = fc.simulate(with_bumps(p, m), m=m, seed=seed)
-    path = fc.FuDGE(fc.fpca_scores(simulation.curves, n_components=4)).path(tol=1e-3)
-    return [{"auc": float(fc.roc_curve(path.edge_scores, simulation.edges)["auc"])}]
-
-
 def run(run: Run) -> None:
-    grid = product(AUTHORS, range(run.pick(1, 5, 30)))
-    rows = run.replicates(
-        replicate, [{"m": m, "p": run.pick(8, 30, 30), "seed": s} for m, s in grid]
-    )
-    table = rows.groupby("m")["auc"].agg(replicates="size", AUC=mean_and_error).reset_index()
-    run.table("bumps", table.assign(authors=table["m"].map(AUTHORS)))
+    method, rows = {"FuDGE": lambda scores: fc.FuDGE(scores).path(tol=1e-3)}, []
+    for m, theirs in list(AUTHORS.items())[: run.pick(1, 5, 5)]:
+        options = {"m": m, "n_components": 4, "n_replicates": run.pick(1, 5, 30)}
+        study = fc.compare(method, with_bumps(run.pick(8, 30, 30), m), **options, n_jobs=run.n_jobs)
+        rows.append({"m": m, "AUC": mean_and_error(study["auc"].to_series()), "authors": theirs})
+    run.table("bumps", pd.DataFrame(rows))

@@ -1,43 +1,33 @@
-"""How well each rule chooses λ, on seeds that the default was not tuned on (0 to 29)."""
+"""How well each rule chooses a graph, on seeds that the defaults were not tuned on (0 to 29)."""
 
+from functools import partial
 from itertools import product
 
 import pandas as pd
 
 import fudge_cvx as fc
 
-from ..models import draw, f1
-from ..runs import Rows, Run
+from ..runs import Run, mean_and_error
 
 FIRST_SEED = 7000
-RULES = ["auto", "cv", "scv"]
-
-
-def replicate(model: int, p: int, seed: int) -> Rows:
-    simulation = draw(model, p, seed)
-    problem = fc.FuDGE(fc.fpca_scores(simulation.curves))
-    best = max(f1(fit.edges, simulation.edges) for fit in problem.path(n_values=30, tol=1e-3))
-    return [
-        {"best": best}
-        | {rule: f1(fc.select(problem, rule).edges, simulation.edges) for rule in RULES}
-    ]
-
-
-def null(model: int, p: int, seed: int) -> Rows:
-    return [{"false edges": len(fc.estimate(draw(model, p, seed, null=True).curves).edges)}]
+RULES = {
+    "best": lambda scores: fc.FuDGE(scores).path(n_values=30, tol=1e-3),
+    "auto": "fudge",
+    "cv": lambda scores: fc.estimate(scores, select="cv"),
+    "scv": lambda scores: fc.estimate(scores, select="scv"),
+}
+two_digits = partial(mean_and_error, digits=2)
 
 
 def run(run: Run) -> None:
-    seeds = range(FIRST_SEED, FIRST_SEED + run.pick(1, 3, 50))
-    grid = product(seeds, run.pick([2], [1, 2, 3], [1, 2, 3]), run.pick([8], [30], [30, 60]))
-    cases = [{"model": m, "p": p, "seed": s} for s, m, p in grid]
-    rows = run.replicates(replicate, cases).merge(run.replicates(null, cases))
+    grid = product(run.pick([8], [30], [30, 60]), run.pick([2], [1, 2, 3], [1, 2, 3]))
+    cells = [{"model": model, "p": p} for p, model in grid]
+    options = {"seed": FIRST_SEED, "n_replicates": run.pick(1, 3, 50)}
+    rows = run.compare("selection", RULES, cells, **options)
+    rows["f1"] = rows["f1"].fillna(rows["best_f1"])
+    nulls = run.compare("selection", {"null": "fudge"}, cells, null=True, **options)
+    rows = pd.concat([rows, nulls.assign(f1=nulls["n_edges"])])
     rows = pd.concat([rows.astype({"model": str}), rows.assign(model="all")])
-    columns = ["best", *RULES, "false edges"]
-    table = rows.groupby(["p", "model"])[columns].agg(lambda x: f"{x.mean():.2f} ± {x.sem():.2f}")
-    means = rows.groupby(["p", "model"])[columns].mean()
-    table.insert(2, "auto / best", (means["auto"] / means["best"]).map("{:.1%}".format))
-    run.table(
-        "selection",
-        table.rename(columns={"false edges": "auto's false edges, no difference"}).reset_index(),
-    )
+    table = rows.pivot_table("f1", ["p", "model"], "method", two_digits)[[*RULES, "null"]]
+    table = table.rename(columns={"null": "auto's false edges, no difference"})
+    run.table("selection", table.reset_index())

@@ -18,6 +18,7 @@ def admm(problem: Likelihood, start: Outcome, tol: float, max_iter: int) -> Outc
     state = fallback = start.point.values - start.point.gradient / rho
     anderson, metric = Anderson(depth=10), np.sqrt(problem.multiplicity)
     outcome, previous, review = start, np.inf, start.n_iter + 5
+    length = np.inf
     for n_iter in range(start.n_iter + 1, max_iter + 1):
         sparse = problem.prox(state, 1 / rho)
         dual = state - sparse  # ρ times this is a subgradient of the penalty at ``sparse``
@@ -26,7 +27,7 @@ def admm(problem: Likelihood, start: Outcome, tol: float, max_iter: int) -> Outc
             if outcome.converged:
                 return outcome
         dense, spectrum = prox_log_det(
-            problem.unpack(sparse - dual), covariances, rho / problem.weights
+            problem.unpack(sparse - dual), covariances, rho / problem.weights, np.sqrt(length)
         )
         if spectrum.max() > 1e12:  # running off to infinity
             return outcome

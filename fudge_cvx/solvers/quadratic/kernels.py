@@ -6,7 +6,7 @@ memory. Blocks are (k, M, M) and sorted by row.
 
 import numpy as np
 
-from ..._compile import compiled
+from ..._compile import compiled, inlined
 from ..._types import Array, Indices
 
 
@@ -14,7 +14,7 @@ from ..._types import Array, Indices
 def gather(left: Array, right: Array, rows: Indices, cols: Indices) -> Array:
     """left[j] @ right[l].T for each pair (j, l)."""
     size = left.shape[1]
-    out = np.empty((len(rows), size, size))
+    out = np.empty((len(rows), size, size), left.dtype)
     for k in range(len(rows)):
         _inner_products(left[rows[k]], right[cols[k]], out[k])
     return out
@@ -23,7 +23,7 @@ def gather(left: Array, right: Array, rows: Indices, cols: Indices) -> Array:
 @compiled
 def scatter(values: Array, right: Array, rows: Indices, cols: Indices, n_rows: int) -> Array:
     """Σ_l values[j, l] @ right[l] for each row j."""
-    out = np.zeros((n_rows, right.shape[1], right.shape[2]))
+    out = np.zeros((n_rows, right.shape[1], right.shape[2]), right.dtype)
     for k in range(len(rows)):
         if values[k].any():
             _add_product(values[k], right[cols[k]], out[rows[k]])
@@ -115,37 +115,57 @@ def _minimise_block(target: Array, curvature: Array, weight: float) -> None:
 
 @compiled
 def _inner_products(x: Array, y: Array, out: Array) -> None:
-    """out = x @ y.T. Five sums share each load; a BLAS call costs more than so small a product."""
-    size, whole = len(y), len(y) - len(y) % 5
-    for a in range(len(x)):
-        for b in range(0, whole, 5):
-            s0 = s1 = s2 = s3 = s4 = 0.0
-            for i in range(x.shape[1]):
-                s0 += x[a, i] * y[b, i]
-                s1 += x[a, i] * y[b + 1, i]
-                s2 += x[a, i] * y[b + 2, i]
-                s3 += x[a, i] * y[b + 3, i]
-                s4 += x[a, i] * y[b + 4, i]
-            out[a, b], out[a, b + 1], out[a, b + 2], out[a, b + 3] = s0, s1, s2, s3
-            out[a, b + 4] = s4
-        for b in range(whole, size):
-            total = 0.0
-            for i in range(x.shape[1]):
-                total += x[a, i] * y[b, i]
-            out[a, b] = total
+    """out = x @ y.T. Sums share each load; a BLAS call costs more than so small a product."""
+    zero, b = x.dtype.type(0), 0
+    while b < len(y):
+        count = _run_length(len(y) - b)
+        for a in range(len(x)):
+            s0 = s1 = s2 = s3 = s4 = zero
+            if count == 5:
+                for i in range(x.shape[1]):
+                    s0 += x[a, i] * y[b, i]
+                    s1 += x[a, i] * y[b + 1, i]
+                    s2 += x[a, i] * y[b + 2, i]
+                    s3 += x[a, i] * y[b + 3, i]
+                    s4 += x[a, i] * y[b + 4, i]
+                out[a, b + 1], out[a, b + 2], out[a, b + 3], out[a, b + 4] = s1, s2, s3, s4
+            elif count == 3:
+                for i in range(x.shape[1]):
+                    s0 += x[a, i] * y[b, i]
+                    s1 += x[a, i] * y[b + 1, i]
+                    s2 += x[a, i] * y[b + 2, i]
+                out[a, b + 1], out[a, b + 2] = s1, s2
+            else:
+                for i in range(x.shape[1]):
+                    s0 += x[a, i] * y[b, i]
+            out[a, b] = s0
+        b += count
 
 
 @compiled
 def _add_product(x: Array, y: Array, out: Array) -> None:
-    """out += x @ y, five terms to a store."""
-    size, whole = len(y), len(y) - len(y) % 5
-    for a in range(len(x)):
-        for b in range(0, whole, 5):
-            x0, x1, x2, x3, x4 = x[a, b], x[a, b + 1], x[a, b + 2], x[a, b + 3], x[a, b + 4]
-            for i in range(y.shape[1]):
-                low = x0 * y[b, i] + x1 * y[b + 1, i] + x2 * y[b + 2, i]
-                out[a, i] += low + x3 * y[b + 3, i] + x4 * y[b + 4, i]
-        for b in range(whole, size):
+    """out += x @ y, several terms to a store."""
+    b = 0
+    while b < len(y):
+        count = _run_length(len(y) - b)
+        for a in range(len(x)):
             x0 = x[a, b]
-            for i in range(y.shape[1]):
-                out[a, i] += x0 * y[b, i]
+            if count == 5:
+                x1, x2, x3, x4 = x[a, b + 1], x[a, b + 2], x[a, b + 3], x[a, b + 4]
+                for i in range(y.shape[1]):
+                    low = x0 * y[b, i] + x1 * y[b + 1, i] + x2 * y[b + 2, i]
+                    out[a, i] += low + x3 * y[b + 3, i] + x4 * y[b + 4, i]
+            elif count == 3:
+                x1, x2 = x[a, b + 1], x[a, b + 2]
+                for i in range(y.shape[1]):
+                    out[a, i] += x0 * y[b, i] + x1 * y[b + 1, i] + x2 * y[b + 2, i]
+            else:
+                for i in range(y.shape[1]):
+                    out[a, i] += x0 * y[b, i]
+        b += count
+
+
+@inlined
+def _run_length(left: int) -> int:
+    """Five rows at a time, or three where that leaves fewer over."""
+    return 1 if left < 3 else 3 if left in (3, 4, 6, 7, 9, 12) else 5

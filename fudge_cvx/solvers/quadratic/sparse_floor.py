@@ -16,7 +16,8 @@ from . import kernels
 from .loss import Quadratic, column_space
 from .scan import Product
 
-_ROUND = 25  # steps between restarts
+_ROUND = 25  # steps between looks at the bounds
+_RELAXATION = 1.7
 
 
 def applies(loss: Quadratic, penalty: Regulariser) -> bool:
@@ -43,79 +44,88 @@ def brackets(
         return Product(first, loss.both).bounds.ravel() / weights
 
     keys, ray, multiplier = np.empty(0, np.intp), np.empty((0, loss.size**2)), np.zeros_like(seen)
-    lower, upper, inside, balance = 0.0, np.inf, 0.0, None
+    lower, upper, inside, balance = 0.0, np.inf, np.zeros(0), 0.0
     for _ in range(n_rounds):
-        # Scan only when the working set's own bracket is far tighter than the whole one.
-        if inside - lower < max((upper - lower) / 3, 0.003 * lower) or upper > 1.3 * inside:
+        # Scan only while the pairs outside the working set may be what keeps the bounds apart.
+        if upper - (top := inside.max(initial=0)) > (top - lower) / 4:
             pull = pulls(multiplier)
             upper = min(upper, float(pull.max()))
-            kept, pull[keys] = ray.any(axis=1), 0.0
+            yield lower, max(lower, upper)
+            kept, pull[keys] = ray.any(axis=1) | (inside > 0.97 * top), 0.0
             count = min(max(3 * room - kept.sum(), room), len(pull) - 1)
             new = np.argpartition(-pull, count)[:count]
-            near = kept | (search.pull > 0.9 * inside) if len(keys) else kept  # noqa: F821
-            old, keys = keys[near], np.union1d(keys[near], new)
-            ray, moved = np.zeros((len(keys), loss.size**2)), ray[near]
+            old, keys = keys[kept], np.union1d(keys[kept], new[pull[new] > 0.95 * top])
+            ray, moved = np.zeros((len(keys), loss.size**2)), ray[kept]
             ray[keys.searchsorted(old)] = moved
             search = _Search(loss, u, v, keys, weights[keys])
-        balance = balance or search.first_balance()
-        before = ray, multiplier
-        ray, multiplier, image = search.run(ray, multiplier, balance)
+        before, balance = (ray, multiplier), balance or search.first_balance()
+        ray, multiplier, inside = search.run(ray, multiplier, balance)
         travel = np.linalg.norm(multiplier - before[1]), np.linalg.norm(ray - before[0])
-        balance = float(np.sqrt(balance * travel[0] / travel[1])) if all(travel) else balance
+        balance = search.rebalanced(balance, *travel)
+        image = search.image(ray, exact=True)
         cost = weights[keys] @ np.linalg.norm(ray, axis=1) + reach * np.linalg.norm(image)
         lower = max(lower, float(np.vdot(search.linear, ray) - np.vdot(seen, image)) / (cost or 1))
-        inside = float(search.pull.max())
         yield lower, max(lower, upper)
 
 
 class _Search:
-    """The problem on some pairs."""
+    """The problem on some pairs. Its steps prove nothing, and run in single precision."""
 
     def __init__(self, loss: Quadratic, u: Array, v: Array, keys: Indices, weights: Array) -> None:
         rows, self._cols = np.divmod(keys, loss.n_nodes)
         nodes, self._rows = np.unique(rows, return_inverse=True)
-        self._u, self._v = (x.reshape(loss.n_nodes, loss.size, -1) for x in (u, v))
-        self._u, self._weights = self._u[nodes], weights
+        u, v = (x.reshape(loss.n_nodes, loss.size, -1) for x in (u, v))
+        self._exact, self._weights = (u[nodes], v), weights
+        self._u, self._v = (x.astype(np.float32) for x in self._exact)
         self.linear = loss.linear_blocks(rows, self._cols).reshape(len(keys), -1)
-        self.pull = np.linalg.norm(self.linear, axis=1) / weights
         # Blocks of loud nodes take shorter steps, which evens out the operator's spectrum.
-        own = [np.einsum("jar,jar->j", x, x) for x in (self._u, self._v)]
+        own = [np.einsum("jar,jar->j", x, x) for x in self._exact]
         self._steps = 1 / np.maximum(own[0][self._rows] * own[1][self._cols], 1e-12)[:, None]
-        probe = np.random.default_rng(0).normal(size=(u.shape[1], v.shape[1]))
-        for _ in range(8):
-            probe = self._image(self._steps * self._adjoint(probe / np.linalg.norm(probe)))
-        self._steps /= 1.15 * np.linalg.norm(probe)
+        probe = np.random.default_rng(0).normal(size=(u.shape[2], v.shape[2]))
+        for _ in range(6):
+            probe = self.image(self._steps * self._adjoint(probe / np.linalg.norm(probe)))
+        self._steps /= 1.2 * np.linalg.norm(probe)
 
     def first_balance(self) -> float:
-        return float(
-            self._steps.mean() * (self.pull * self._weights**2).mean() * len(self.pull) / 10
-        )
+        force = np.linalg.norm(self.linear, axis=1) * self._weights
+        return float(self._steps.mean() * force.mean() * len(force) / 10)
+
+    def rebalanced(self, balance: float, dual: float, primal: float) -> float:
+        wanted = float(np.sqrt(balance * dual / primal)) if primal else balance
+        return max(wanted, 3 * self.first_balance())
 
     def run(self, ray: Array, multiplier: Array, balance: float) -> tuple[Array, Array, Array]:
-        """A round of relaxed Chambolle–Pock steps: the ray, the multiplier, and UᵀDV."""
-        steps, image = self._steps / balance, self._image(ray)
+        """Relaxed Chambolle–Pock steps: the ray, the multiplier, and each pair's pull."""
+        steps, image = self._steps / balance, self.image(ray)
         for _ in range(_ROUND):
-            slope = self.linear - self._adjoint(multiplier)
-            new = _onto_ball(ray + steps * slope, self._weights, steps[:, 0])
-            new_image = self._image(new)
-            multiplier = multiplier + 1.6 * balance * (2 * new_image - image)
-            ray, image = ray + 1.6 * (new - ray), image + 1.6 * (new_image - image)
-        self.pull = np.linalg.norm(self.linear - self._adjoint(multiplier), axis=1) / self._weights
-        return new, multiplier, new_image
+            trial = self.linear - self._adjoint(multiplier)
+            trial *= steps
+            trial += ray
+            new = _onto_ball(trial, self._weights, steps[:, 0])
+            new_image = self.image(new)
+            multiplier = multiplier + _RELAXATION * balance * (2 * new_image - image)
+            ray, image = ray + _RELAXATION * (new - ray), image + _RELAXATION * (new_image - image)
+        pull = np.linalg.norm(self.linear - self._adjoint(multiplier), axis=1) / self._weights
+        return new, multiplier, pull
 
-    def _image(self, ray: Array) -> Array:
-        squares = ray.reshape(-1, *self._u.shape[1:2] * 2)
-        half = kernels.scatter(squares, self._v, self._rows, self._cols, len(self._u))
-        return flat(self._u).T @ flat(half)
+    def image(self, ray: Array, exact: bool = False) -> Array:
+        """UᵀDV."""
+        (u, v), size = self._exact if exact else (self._u, self._v), np.abs(ray).max() or 1.0
+        squares = (ray / size).astype(u.dtype).reshape(-1, u.shape[1], u.shape[1])
+        half = kernels.scatter(squares, v, self._rows, self._cols, len(u))
+        return size * (flat(u).T @ flat(half)).astype(float)
 
     def _adjoint(self, multiplier: Array) -> Array:
-        pulled = (flat(self._u) @ multiplier).reshape(*self._u.shape[:2], -1)
-        return kernels.gather(pulled, self._v, self._rows, self._cols).reshape(self.linear.shape)
+        size = np.abs(multiplier).max() or 1.0
+        pulled = flat(self._u) @ (multiplier / size).astype(np.float32)
+        pulled = pulled.reshape(*self._u.shape[:2], -1)
+        blocks = kernels.gather(pulled, self._v, self._rows, self._cols)
+        return size * blocks.reshape(self.linear.shape).astype(float)
 
 
 def _onto_ball(values: Array, weights: Array, steps: Array) -> Array:
     """The nearest point with Σ w‖block‖ ≤ 1, where each block's distance is divided by its step."""
-    length, rate = np.linalg.norm(values, axis=1), steps * weights
+    length, rate = np.sqrt(np.einsum("km,km->k", values, values)), steps * weights
     order = np.argsort(-length / rate)
     levels = ((weights * length)[order].cumsum() - 1) / (weights * rate)[order].cumsum()
     kept = np.maximum(length - max(levels.max(), 0.0) * rate, 0.0)
