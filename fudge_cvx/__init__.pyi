@@ -23,7 +23,12 @@ from .functional.components import basis_scores as basis_scores
 from .functional.components import fpca as fpca
 from .functional.components import fpca_scores as fpca_scores
 from .functional.filters import bandpass as bandpass
+from .functional.preparing import adjust as adjust
+from .functional.preparing import standardize as standardize
+from .functional.preparing import windows as windows
 from .functional.smoothing import smooth as smooth
+from .inference.edges import EdgeTest as EdgeTest
+from .inference.edges import edge_test as edge_test
 from .inference.permutation import PermutationTest as PermutationTest
 from .inference.permutation import permutation_test as permutation_test
 from .inference.subsampling import Stability as Stability

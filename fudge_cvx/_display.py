@@ -2,6 +2,7 @@
 
 import re
 from html import escape
+from typing import Any
 
 import pandas as pd
 
@@ -9,6 +10,11 @@ import pandas as pd
 def brief(value: object) -> str:
     """A repr with its long decimals cut to four digits."""
     return re.sub(r"\d+\.\d{6,}(e[-+]\d+)?", lambda number: f"{float(number[0]):.4g}", repr(value))
+
+
+def printable(cell: Any) -> Any:
+    """A label whose control characters cannot act on a terminal."""
+    return repr(cell) if isinstance(cell, str) and re.search(r"[\0-\x1f\x7f-\x9f]", cell) else cell
 
 
 class Summarised:
@@ -34,4 +40,4 @@ class Summarised:
         lines, table = self._summary()
         if len(table) > self._most_rows:
             lines = [*lines, f"The first {self._most_rows} of {len(table)} rows:"]
-        return lines, table.head(self._most_rows)
+        return lines, table.head(self._most_rows).map(printable)

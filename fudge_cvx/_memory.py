@@ -2,8 +2,11 @@
 
 import contextlib
 import os
+from collections.abc import Iterator
 from functools import cache
 from pathlib import Path
+
+import psutil
 
 from .errors import InputError
 
@@ -32,20 +35,33 @@ def memory_limit() -> float:
 
 @cache
 def _machine_memory() -> float:
-    size = 32e9  # where the system does not say
-    with contextlib.suppress(AttributeError, ValueError, OSError):
-        size = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
-    with contextlib.suppress(ValueError, OSError):
-        size = min(size, float(Path("/sys/fs/cgroup/memory.max").read_text()))
-    return size
+    """The smallest of the machine's memory, its control groups' limits, and a Slurm job's."""
+    limits = [float(psutil.virtual_memory().total)]
+    for file in _control_group_files():
+        with contextlib.suppress(ValueError, OSError):
+            limits.append(float(file.read_text()))
+    with contextlib.suppress(KeyError, ValueError):
+        limits.append(float(os.environ["SLURM_MEM_PER_NODE"]) * 2**20)
+    return min(limit for limit in limits if limit > 0)
+
+
+def _control_group_files() -> Iterator[Path]:
+    """Linux's, of version 1 or 2, from this process's group up. psutil does not read them."""
+    lines = ["0::/", "0:memory:/"]
+    with contextlib.suppress(OSError):
+        lines += Path("/proc/self/cgroup").read_text().splitlines()
+    for _, controllers, group in (line.split(":", 2) for line in lines):
+        for folder in (Path(own := group.strip("/")), *Path(own).parents):
+            if not controllers:
+                yield "/sys/fs/cgroup" / folder / "memory.max"
+            elif "memory" in controllers.split(","):
+                yield "/sys/fs/cgroup/memory" / folder / "memory.limit_in_bytes"
 
 
 def _address_space_left() -> float:
-    with contextlib.suppress(ImportError, OSError):
+    with contextlib.suppress(ImportError):
         import resource
 
-        cap = resource.getrlimit(resource.RLIMIT_AS)[0]
-        if cap != resource.RLIM_INFINITY:
-            pages = int(Path("/proc/self/statm").read_text().split()[0])
-            return max(cap - pages * resource.getpagesize(), 0)
+        if (cap := resource.getrlimit(resource.RLIMIT_AS)[0]) != resource.RLIM_INFINITY:
+            return max(cap - psutil.Process().memory_info().vms, 0)
     return float("inf")

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
 import xarray as xr
 
 from ._checks import choice, listing
@@ -76,6 +77,7 @@ def estimate(
     sizes = {name: size for name, size in sizes.items() if size is not None}
     penalty = _penalty_of(method, penalty, ridge, symmetric)
 
+    curves, groups = _labelled(curves, groups)
     data, components = _scores(curves, groups, basis, n_basis, n_components, period, scale)
     problem = (
         FuDGE(data, penalty, ridge, symmetric=symmetric, groups=groups)
@@ -105,9 +107,8 @@ def _solved(
 ) -> Fit:
     """Set the sizes that were given, and choose the rest."""
     if options["cluster"] is not None and "sample" in problem.core.data.dims:
-        sample_coordinate(
-            problem.core.data, options["cluster"]
-        )  # a wrong name must not pass unseen
+        # A wrong name must not pass unseen, even where nothing is resampled.
+        sample_coordinate(problem.core.data, options["cluster"])
     fields = numeric_fields(problem.core.template)
     single = sizes.pop("lam") if "lam" in sizes and "lam" not in fields else None
     problem = problem.with_penalty(**sizes)
@@ -140,6 +141,15 @@ def _annotated(fit: Fit, components: xr.Dataset | None, settings: dict[str, Any]
     return replace(
         fit, fpca=components, settings=fit.settings | settings, notes=(*notes, *fit.notes)
     )
+
+
+def _labelled(data: Any, groups: Any) -> tuple[Any, Any]:
+    """One plain array takes ``groups`` for its samples' labels, and matrices are scores."""
+    if isinstance(data, np.ndarray | list) and groups is not None:
+        return (as_scores if np.ndim(data[0]) == 1 else as_curves)(data, group=groups), None
+    if isinstance(data, dict) and {getattr(part, "ndim", 0) for part in data.values()} == {2}:
+        return as_scores(data), groups
+    return data, groups
 
 
 def _scores(

@@ -1,12 +1,11 @@
 """``python -m validation``: every study, or those named."""
 
-from .runs import main
-from .studies import agreement, bumps, eeg, inference, roc, selection, theory, variants
+from importlib import import_module
 
-STUDIES = {
-    module.__name__.rpartition(".")[2]: module.run
-    for module in (agreement, roc, bumps, variants, selection, inference, theory, eeg)
-}
+from .runs import main
+
+NAMES = "agreement roc bumps variants selection inference edges real_data theory eeg"
+STUDIES = {name: import_module(f"validation.studies.{name}").run for name in NAMES.split()}
 
 if __name__ == "__main__":
     main(STUDIES, "quick")

@@ -28,7 +28,9 @@ def precisions(model: int, p: int) -> tuple[np.ndarray, np.ndarray]:
     return x, y
 
 
-def draw(model: int, p: int, seed: int, n: int = 100, null: bool = False) -> fc.Simulation:
+def draw(
+    model: int, p: int, seed: int, n: int | tuple[int, int] = 100, null: bool = False
+) -> fc.Simulation:
     x, y = precisions(model, p)
     return fc.simulate((x, x if null else y), n=n, seed=seed)
 

@@ -14,15 +14,20 @@ def fit(
     source: Annotated[
         Path,
         typer.Argument(
-            metavar="FILE_OR_FOLDER", help="A table, netCDF, npz or FIF file, or UCI EEG files."
+            metavar="FILE_OR_FOLDER",
+            help="A table or an array file, or a folder or glob with a file for each subject.",
         ),
     ],
+    participants: Annotated[
+        Path | None, Option(help="A table of the subjects' ids and groups.")
+    ] = None,
+    rows: Annotated[str | None, Option(help="The rows of a subject's file: time or node.")] = None,
     sample: Annotated[str, Option(help="The columns that name a sample, as A,B.")] = "sample",
     group: Annotated[str, Option(help="The column of groups.")] = "group",
     node: Annotated[str | None, Option(help="The column of nodes.  [default: node]")] = None,
     time: Annotated[str, Option(help="The column of times.")] = "time",
     value: Annotated[str | None, Option(help="The column of values.  [default: value]")] = None,
-    nodes: Annotated[str | None, Option(help="A wide table's node columns, as A,B,C.")] = None,
+    nodes: Annotated[str | None, Option(help="The nodes to keep, as A,B,C.")] = None,
     where: Annotated[list[str] | None, Option(help="Keep the rows with COLUMN=VALUE.")] = None,
     average: Annotated[str | None, Option(help="Average trials within this column.")] = None,
     encoding: Annotated[str | None, Option(help="The table's encoding.")] = None,
@@ -33,6 +38,11 @@ def fit(
         tuple[float, float] | None, Option(metavar="LOW HIGH", help="Keep this band, in Hz.")
     ] = None,
     rate: Annotated[float | None, Option(help="The sampling rate in Hz, for --band.")] = None,
+    standardize: Annotated[
+        str | None, Option(metavar="BY", help="Remove gain within each subject, group or sample.")
+    ] = None,
+    window: Annotated[int | None, Option(help="Cut recordings into this many points each.")] = None,
+    adjust: Annotated[str | None, Option(help="Remove what these explain, as A,B.")] = None,
     basis: Annotated[str, Option(help="bspline or fourier.")] = "bspline",
     n_basis: Annotated[int | None, Option(help="L, the number of basis functions.")] = None,
     n_components: Annotated[int | None, Option(help="M, the components of a node.")] = None,
@@ -45,6 +55,9 @@ def fit(
     edges: Annotated[int | None, Option(help="Choose the penalty for this many edges.")] = None,
     select: Annotated[str | None, Option(help="auto, cv, scv, aic, bic or ebic.")] = None,
     cluster: Annotated[str | None, Option(help="Resample this column's units whole.")] = None,
+    fdr: Annotated[
+        float | None, Option(metavar="Q", help="Test every pair, at this false discovery rate.")
+    ] = None,
     permutations: Annotated[
         int | None, Option(help="Test for any difference, with this many.")
     ] = None,
@@ -66,28 +79,39 @@ def fit(
     curves = fc.read_curves(
         source, sample=_names(sample), group=group, node=node, time=time, value=value,
         nodes=_names(nodes), where=_conditions(where or []), average=_names(average),
-        encoding=encoding, decimal=decimal, sheet=sheet,
+        encoding=encoding, decimal=decimal, sheet=sheet, participants=participants, rows=rows,
     )  # fmt: skip
     curves = in_groups(curves, _names(groups))
     if band is not None:
         curves = fc.bandpass(curves, *band, rate=rate)
+    if standardize is not None:
+        curves = fc.standardize(curves, _names(standardize))
+    if window is not None:
+        curves = fc.windows(curves, window)
+    if adjust is not None:
+        curves = fc.adjust(curves, _names(adjust))
     components = fc.fpca(curves, basis, n_basis, n_components, scale=scale)
     resampling: dict[str, Any] = {"cluster": cluster, "seed": seed, "n_jobs": jobs}
     result = fc.estimate(
         components, method, lam=lam, lam1=lam1, lam2=lam2, n_edges=edges, select=select,
         groups=_names(groups), ridge=ridge, **resampling,
     )  # fmt: skip
-    print(*result._summary()[0], sep="\n", file=sys.stderr)
 
-    table, caption, scores = result.edges, "", components["scores"]
-    extras = {}
+    table, scores = result.edges, components["scores"]
+    extras, drawn, captions = {}, None, []
+    if fdr is not None:
+        tests = fc.edge_test(scores, groups=result.groups, **resampling)
+        found, extras["edge_tests"] = tests.edges(fdr), tests.edges(1)
+        table = found[["node", "node_2"]].assign(strength=_at(result.strength, found))
+        table = drawn = table.assign(p_value=found["p_value"], q_value=found["q_value"])
+        captions.append(f"{len(found)} edges at a false discovery rate of {fdr:g}")
     if permutations is not None:
         test = fc.permutation_test(
             scores, n_permutations=permutations, groups=result.groups, **resampling
         )
         extras["p_values"] = test.edges
         table = table.assign(covariance_p_value=_at(test.edge_p_values, table))
-        caption = f"Permutation test of any difference: p = {test.p_value:.3g}"
+        captions.append(f"Permutation test of any difference: p = {test.p_value:.3g}")
     if subsamples is not None:
         problem = (
             fc.FuDGE(scores, ridge=ridge) if method == "fudge" else fc.JFGL(scores, result.penalty)
@@ -96,11 +120,13 @@ def fit(
         stable = fc.stability(problem, count, n_subsamples=subsamples, cutoff=0, **resampling)
         extras["stability"] = stable.edges
         table = table.assign(stability=_at(stable.frequency, table))
-    print(as_text(table) + (f"\n\n{caption}" if caption else ""))
-    if out is not None:
-        write_fit(result, out, places, caption=caption)
+    caption = "\n".join(captions)
+    if out is not None:  # before printing, which a closed pipe can end
+        write_fit(result, out, places, caption=caption, edges=drawn)
         for name, extra in extras.items():
             write_table(extra, out / f"{name}.csv")
+    print(*result._summary()[0], sep="\n", file=sys.stderr)
+    print(as_text(table) + (f"\n\n{caption}" if caption else ""))
 
 
 def _names(text: str | None) -> Any:
@@ -129,4 +155,4 @@ def _positions(text: str) -> Any:
 
 
 def _at(matrix: Any, edges: Any) -> list[float]:
-    return [float(matrix.loc[a, b]) for a, b in zip(edges["node"], edges["node_2"])]
+    return [float(max(matrix.loc[a, b], matrix.loc[b, a])) for a, b in edges.iloc[:, :2].to_numpy()]

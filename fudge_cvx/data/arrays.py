@@ -36,6 +36,26 @@ def as_floats(values: Any, what: str) -> Array:
         ) from None
 
 
+def padded(arrays: Any) -> Any:
+    """A list of arrays that differ in their last axis, as one with NaN at the ends."""
+    if not isinstance(arrays, list | tuple) or not arrays:
+        return arrays
+    parts = [as_floats(each, "Each sample") for each in arrays]
+    if not parts[0].ndim:
+        return arrays
+    if len(shapes := {(part.ndim, *part.shape[:-1]) for part in parts}) > 1:
+        raise InputError(
+            f"Each sample must be (node, time), with the same nodes, but the shapes include "
+            f"{listing(dict.fromkeys(part.shape for part in parts), 3)}. Are they (time, node)?"
+        )
+    shape = (len(parts), *shapes.pop()[1:], max(part.shape[-1] for part in parts))
+    require_memory(16 * np.prod(shape, dtype=float), f"An array of {shape}", "Shorten the longest.")
+    out = np.full(shape, np.nan)
+    for row, part in zip(out, parts):
+        row[..., : part.shape[-1]] = part
+    return out
+
+
 def as_labels(values: Any, what: str) -> Array:
     """Labels as numbers if all of them are numbers, and otherwise as text."""
     if isinstance(values, str) or not np.iterable(values):
@@ -123,8 +143,13 @@ def _match_dims(
     return match
 
 
-def with_labels(array: xr.DataArray, nodes: Any, group: str) -> xr.DataArray:
-    """Check the node and group coordinates, and number whatever has no labels."""
+def with_labels(array: xr.DataArray, nodes: Any, group: Any) -> xr.DataArray:
+    """Check the nodes and the groups, given by name or one a sample, and number the rest."""
+    if not isinstance(group, str):
+        labels, count = as_labels(group, "group"), array.sizes["sample"]
+        if len(labels) != count:
+            raise InputError(f"There are {count} samples, but {len(labels)} group labels.")
+        array, group = array.assign_coords(group=("sample", labels)), "group"
     if group not in array.coords or array[group].dims != ("sample",):
         raise InputError(
             f"The data need a {group!r} coordinate along the samples; they have "
@@ -162,10 +187,11 @@ def stack_groups(parts: Mapping[Any, xr.DataArray]) -> xr.DataArray:
     sizes = [part.sizes["sample"] for part in aligned]
     coords: dict[Any, Any] = {
         name: coord.variable
-        for name, coord in first.coords.items()
+        for part in reversed(aligned)
+        for name, coord in part.coords.items()
         if coord.dims and "sample" not in coord.dims
     }
-    for name in set.intersection(*(set(part.coords) for part in aligned)) - set(coords):
+    for name in sorted(set.intersection(*(set(p.coords) for p in aligned)) - set(coords), key=str):
         pieces = [p[name].variable for p in aligned]
         pieces = [v if v.dims else v.set_dims({"sample": n}) for v, n in zip(pieces, sizes)]
         coords[name] = xr.Variable.concat([v.to_base_variable() for v in pieces], "sample")

@@ -7,6 +7,7 @@ from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 from scipy.linalg import lapack
 
@@ -47,6 +48,7 @@ def as_covariance(
 
     Args:
         data: ``{group: matrix}``, each pM × pM and ordered by node, then by component.
+            DataFrames are matched by their labels.
         n_samples: Each group's sample size, as a sequence, a mapping or one number for all.
         n_components: M. By default 1: ordinary variables.
         nodes: The names. By default 0 to p − 1.
@@ -80,6 +82,10 @@ def labelled_covariance(
         )
     if not isinstance(data, Mapping) or not data:
         raise InputError(f"Covariances must be {{group: matrix}}, not {quoted(data)}.")
+    data, names = _matched_by_label(data)
+    if isinstance(names, pd.MultiIndex):
+        count = len(own := names.get_level_values(0).unique())
+        names, n_components = own, len(names) // count if n_components is None else n_components
     size = 1 if n_components is None else integer("n_components", n_components)
     matrices = [arrays.as_floats(m, f"The covariance of {quoted(g)}") for g, m in data.items()]
     for name, matrix in zip(data, matrices):
@@ -94,9 +100,35 @@ def labelled_covariance(
             )
     if len(matrices[0]) % size:
         raise InputError(f"{len(matrices[0])} rows do not divide into nodes of {size} components.")
+    if nodes is None and names is not None and len(names) == len(matrices[0]) // size:
+        nodes = names
     labels = arrays.node_labels(nodes, len(matrices[0]) // size)
     labelled = label_matrices(np.stack(matrices), arrays.as_labels(data, "group"), labels)
     return labelled.assign_coords(n_samples=("group", _sample_sizes(n_samples, list(data))))
+
+
+def _matched_by_label(data: Mapping[Any, Any]) -> tuple[dict[Any, Any], pd.Index | None]:
+    """Labelled tables in the order of the first one's columns, and those."""
+    out, order = dict(data), None
+    for name, table in data.items():
+        if isinstance(table, xr.DataArray) and table.ndim == 2:
+            table = table.to_pandas()
+        if not isinstance(table, pd.DataFrame) or table.shape[0] != table.shape[1]:
+            continue
+        if table.index.equals(pd.RangeIndex(len(table))) and set(table.columns) != set(table.index):
+            table = table.set_axis(table.columns)  # as read from a file with a header alone
+        if order is None:
+            order = table.columns
+            if isinstance(order, pd.MultiIndex):
+                order = order[np.argsort(pd.factorize(order.get_level_values(0))[0], kind="stable")]
+        for own in (table.index, table.columns):
+            if (odd := set(own) ^ set(order)) or own.has_duplicates:
+                raise InputError(
+                    f"The covariances must have the same labels, once each, on both sides. Those "
+                    f"of group {quoted(name)} differ in {listing(odd or own[own.duplicated()])}."
+                )
+        out[name] = table.loc[order, order]
+    return out, order
 
 
 def label_matrices(matrices: Array, groups: Any, nodes: Array) -> xr.DataArray:

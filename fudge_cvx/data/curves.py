@@ -5,9 +5,11 @@ on their own grids have an ``observed_at`` coordinate instead, and ``time`` only
 """
 
 from collections.abc import Mapping
+from datetime import datetime
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from .._checks import listing, quoted
@@ -24,18 +26,20 @@ def as_curves(
     time: Any = None,
     nodes: Any = None,
     *,
-    group: str = "group",
+    group: Any = "group",
     dims: Mapping[str, str] | None = None,
 ) -> xr.DataArray:
     """Check and label curves.
 
     Args:
         data: ``{group: array}``, each (sample, node, time), or one DataArray with a group
-            coordinate. MNE ``Epochs`` can stand for either.
+            coordinate. MNE ``Epochs`` can stand for either. An array can be a list of
+            (node, time) arrays of unequal length.
         time: One vector, or ``{group: times}`` of shape (time,), (sample, time) or
             (sample, node, time), NaN-padded. By default the data's own, or an even grid on [0, 1].
         nodes: The names, or ``{group: names}``. By default the data's own, or 0 to p − 1.
-        group: The coordinate, or the ``Epochs`` metadata column, that holds the groups.
+        group: The coordinate, or the ``Epochs`` metadata column, that holds the groups; or a
+            label for each sample, in which case ``data`` can be one plain array.
         dims: Which dimension is which, such as ``{"sample": "run", "node": "site"}``.
 
     >>> x = np.random.default_rng(0).normal(size=(4, 2, 10))
@@ -43,18 +47,20 @@ def as_curves(
     {'sample': 8, 'node': 2, 'time': 10}
     """
     if is_epochs(data):
-        data = from_epochs(data, group=group)
-    if isinstance(data, xr.DataArray | xr.Dataset):
+        data = from_epochs(data, group=group if isinstance(group, str) else "group")
+    is_labelled = isinstance(data, xr.DataArray | xr.Dataset)
+    if is_labelled or not (isinstance(group, str) or isinstance(data, Mapping)):
         if isinstance(time, Mapping):
             raise InputError("time can be given by group only when the data are {group: array}.")
-        curves = _with_time(arrays.with_dims(data, DIMS, dims), time)
+        curves = _with_time(arrays.with_dims(arrays.padded(data), DIMS, dims), time)
         curves = arrays.with_labels(curves, nodes, group)
     elif isinstance(data, Mapping) and data:
         curves = _from_groups(data, time, nodes, dims)
     else:
         raise InputError(
             f"Curves must be {{group: array}}, a DataArray or MNE Epochs, not {quoted(data)}. "
-            "For a file or a DataFrame, use read_curves."
+            "For one array, give each sample's label as group=. For a file or a DataFrame, use "
+            "read_curves."
         )
     if "observed_at" not in curves.coords and not curves.indexes["time"].is_monotonic_increasing:
         curves = curves.sortby("time")
@@ -84,8 +90,14 @@ def _from_groups(
     parts = {}
     for name, part in data.items():
         part = from_epochs(part, exclude=bad) if is_epochs(part) else part
-        part = arrays.name_nodes(arrays.with_dims(part, DIMS, dims), nodes, name)
-        parts[name] = part
+        part = arrays.with_dims(arrays.padded(part), DIMS, dims)
+        parts[name] = arrays.name_nodes(part, nodes, name)
+    ragged = [
+        p for p in data.values() if isinstance(p, list | tuple) and len({*map(np.shape, p)}) > 1
+    ]
+    if ragged and not isinstance(time, Mapping):  # recordings at one rate, which start together
+        length = max(part.sizes["time"] for part in parts.values())
+        parts = {k: part.pad(time=(0, length - part.sizes["time"])) for k, part in parts.items()}
     if (
         time is None
         and len({p.sizes["time"] for p in parts.values() if "time" not in p.coords}) > 1
@@ -96,10 +108,19 @@ def _from_groups(
         for name, part in parts.items()
     }
     first = next(iter(parts.values()))
-    if not all("time" in p.coords and p["time"].equals(first["time"]) for p in parts.values()):
+    if not all(_share_a_grid(part, first) for part in parts.values()):
         length = max(part.sizes["time"] for part in parts.values())
         parts = {name: _on_own_grids(part, length) for name, part in parts.items()}
     return arrays.with_labels(arrays.stack_groups(parts), None, "group")
+
+
+def _share_a_grid(first: xr.DataArray, second: xr.DataArray) -> bool:
+    """Whether their times are the same, but for rounding."""
+    if "time" not in first.coords or "time" not in second.coords:
+        return False
+    a, b = first["time"].values, second["time"].values
+    step = np.abs(np.diff(a)).min() if len(a) > 1 else 0.0
+    return a.shape == b.shape and bool(np.abs(a - b).max() <= 1e-4 * step)
 
 
 def _with_time(curves: xr.DataArray, time: Any) -> xr.DataArray:
@@ -108,7 +129,7 @@ def _with_time(curves: xr.DataArray, time: Any) -> xr.DataArray:
         return curves
     if time is None:
         time = curves["time"].values if "time" in curves.coords else np.linspace(0, 1, n_times)
-    if getattr(getattr(time, "dtype", None), "kind", "f") in "mM":
+    if np.ndim(time := _unzoned(time)) and np.asarray(time).dtype.kind in "mM":
         stamps = np.asarray(time)
         time = (stamps - np.nanmin(stamps)) / np.timedelta64(1, "s")
     time = arrays.as_floats(time, "time")
@@ -125,6 +146,15 @@ def _with_time(curves: xr.DataArray, time: Any) -> xr.DataArray:
     if len(distinct) < n_times:
         raise InputError(f"The time {distinct[counts.argmax()]:g} appears more than once.")
     return curves.assign_coords(time=time)
+
+
+def _unzoned(time: Any) -> Any:
+    """Time stamps in UTC, and lists of unequal times padded."""
+    if isinstance(time, list | tuple) and time and np.ndim(time[0]):
+        return arrays.padded(time)
+    if np.ndim(time) == 1 and len(time) and isinstance(next(iter(time)), datetime):
+        return pd.to_datetime(list(time), utc=True).tz_localize(None).to_numpy()
+    return time
 
 
 def _on_own_grids(curves: xr.DataArray, length: int) -> xr.DataArray:

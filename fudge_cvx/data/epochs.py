@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from .._memory import require_memory
 from ..errors import InputError
 
 
@@ -17,10 +18,16 @@ def is_epochs(data: Any) -> bool:
 def from_epochs(epochs: Any, exclude: Collection[str] = (), group: str = "group") -> xr.DataArray:
     """The good data channels, with their positions and the metadata.
 
-    With no metadata column named ``group``, the groups are the event names.
+    Pending projectors are applied, as they are when MNE reads a file. With no metadata column
+    named ``group``, the groups are the event names.
     """
+    shape = len(epochs.events), len(epochs.ch_names), len(epochs.times)
+    require_memory(24 * np.prod(shape, dtype=float), f"Epochs of shape {shape}", "Use fewer.")
+    if not shape[0] or not len(epochs := epochs.copy().load_data()):
+        raise InputError("The Epochs are empty: every epoch has been rejected.")
     try:
-        epochs = epochs.copy().load_data()
+        if any(not projector["active"] for projector in epochs.info["projs"]):
+            epochs.apply_proj(verbose="error")
         bad = [name for name in epochs.ch_names if name in {*exclude, *epochs.info["bads"]}]
         epochs.pick("data", exclude=bad)
     except ValueError as error:
@@ -37,6 +44,7 @@ def from_epochs(epochs: Any, exclude: Collection[str] = (), group: str = "group"
     places = np.array([channel["loc"][:3] for channel in epochs.info["chs"]])
     places[~places.any(axis=1)] = np.nan
     if np.isfinite(places).any():
-        coords |= {axis: ("node", column) for axis, column in zip("xyz", places.T)}
-    attrs = {"rate": float(epochs.info["sfreq"])}
+        for axis, column in zip("xyz", places.T):
+            coords[f"node_{axis}" if axis in coords else axis] = ("node", column)
+    attrs = {"rate": float(epochs.info["sfreq"]), "time_unit": 1.0}
     return xr.DataArray(epochs.get_data(), coords, ("sample", "node", "time"), attrs=attrs)

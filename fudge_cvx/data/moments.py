@@ -15,6 +15,7 @@ from .._types import Array, Indices
 from ..errors import InputError
 from .arrays import group_names
 from .covariance import covariance_factors, labelled_covariance
+from .gains import warn_of_gains, warn_of_group_variances
 from .scores import as_scores, centred, centred_groups
 from .screening import warn_of_odd_nodes, warn_of_odd_samples
 
@@ -59,6 +60,8 @@ class Moments:
             data = data.sel(group=pick_groups(data["group"].values, groups))
             factors, present = covariance_factors(data)
             names, sizes = data["group"].values, data["n_samples"].values
+            variances = np.stack([np.einsum("jar,jar->ja", f, f) for f in factors])
+            warn_of_group_variances(variances, names, data["node"].values, sizes)
         elif isinstance(data, xr.DataArray | Mapping):
             data = in_groups(as_scores(data), groups)
             names = pick_groups(group_names(data), groups)
@@ -66,14 +69,17 @@ class Moments:
             factors, present = [factor_of(x) for x in parts], ~np.isnan(data.values[0])
             sizes = np.array([len(x) for x in parts])
             warn_of_odd_samples(data)
+            warn_of_gains(data, names, parts)
         else:
             raise InputError(
                 f"A problem takes labelled scores or covariances, not a {type(data).__name__}. "
                 "See fpca_scores, as_scores and as_covariance."
             )
         positions = None
-        if all(axis in data.coords and data[axis].dims == ("node",) for axis in "xyz"):
-            positions = np.column_stack([data[axis].values for axis in "xyz"]).astype(float)
+        axes = [f"node_{axis}" if f"node_{axis}" in data.coords else axis for axis in "xyz"]
+        if all(axis in data.coords and data[axis].dims == ("node",) for axis in axes):
+            columns = [pd.to_numeric(data[axis].values, errors="coerce") for axis in axes]
+            positions = np.column_stack(columns).astype(float)
         nodes = data["node"].values
         present = present & ~warn_of_odd_nodes(factors, nodes, names)[:, None]
         labels = Labels(nodes, names, sizes, present, positions)

@@ -7,6 +7,7 @@ from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from .._checks import choice, quoted
@@ -23,13 +24,14 @@ def as_scores(
     nodes: Any = None,
     *,
     scale: str | None = None,
-    group: str = "group",
+    group: Any = "group",
     dims: Mapping[str, str] | None = None,
 ) -> xr.DataArray:
     """Check and label scores that were computed elsewhere.
 
     Args:
         data: ``{group: array}``, each (sample, node, component), or one DataArray.
+            A (sample, node) matrix or DataFrame has one component a node.
         nodes, group, dims: As for `as_curves`.
         scale: ``"node"`` gives every node the same total variance, which removes channel gain.
             ``"whiten"`` gives each node uncorrelated components of unit variance. Both use the
@@ -40,13 +42,14 @@ def as_scores(
     (40, 4, 3)
     """
     choice("scale", scale, (None, "node", "whiten"))
-    if isinstance(data, xr.DataArray | xr.Dataset):
-        if dims is None and "time" in data.dims:
+    is_labelled = isinstance(data, xr.DataArray | xr.Dataset)
+    if is_labelled or not (isinstance(group, str) or isinstance(data, Mapping)):
+        if dims is None and "time" in getattr(data, "dims", ()):
             raise InputError("These are curves. Turn them into scores with fpca_scores first.")
-        scores = arrays.with_labels(arrays.with_dims(data, DIMS, dims), nodes, group)
+        scores = arrays.with_labels(arrays.with_dims(_in_three(data), DIMS, dims), nodes, group)
     elif isinstance(data, Mapping) and data:
         parts = {
-            name: arrays.name_nodes(arrays.with_dims(part, DIMS, dims), nodes, name)
+            name: arrays.name_nodes(arrays.with_dims(_in_three(part), DIMS, dims), nodes, name)
             for name, part in data.items()
         }
         if len(sizes := {part.sizes["component"] for part in parts.values()}) > 1:
@@ -63,6 +66,16 @@ def as_scores(
         return scores
     scaled = np.einsum("ija,jab->ijb", np.nan_to_num(scores.values), scaling(scores, scale))
     return scores.copy(data=np.where(absent, np.nan, scaled))
+
+
+def _in_three(data: Any) -> Any:
+    if isinstance(data, pd.DataFrame):
+        values = arrays.as_floats(data.to_numpy(), "The scores")[..., None]
+        return xr.DataArray(values, {"node": arrays.as_labels(data.columns, "node")}, DIMS)
+    if isinstance(data, xr.DataArray | xr.Dataset):
+        return data.expand_dims("component") if len(data.dims) == 2 else data
+    values = arrays.as_floats(data, "The data")
+    return values[..., None] if values.ndim == 2 else values
 
 
 def scaling(scores: xr.DataArray, scale: str) -> Array:

@@ -1,8 +1,9 @@
-"""Warn of flat, duplicated and outsized nodes and samples."""
+"""Warn of flat, duplicated, outsized and undersized nodes and samples."""
 
 from collections.abc import Sequence
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from .._checks import listing, quoted
@@ -35,6 +36,12 @@ def warn_of_odd_nodes(factors: Sequence[Array], nodes: Array, groups: Array) -> 
             f"The nodes {listing(nodes[loud])} are up to {ratio[loud].max():.2g} times larger than "
             "the median node, and may become hubs for that alone. scale='node' removes gain."
         )
+    if (quiet := (ratio < 1 / _LOUD_NODE) & ~flat).any():
+        warn(
+            f"The nodes {listing(nodes[quiet])} are up to {1 / ratio[quiet].min():.2g} times "
+            "quieter than the median node, and may get no edges for that alone. Are they another "
+            "type of sensor? scale='node' removes gain."
+        )
     if twins := _duplicates(factors, np.flatnonzero(~flat)):
         named = "; ".join(f"{quoted(nodes[j])} and {quoted(nodes[k])}" for j, k in twins[:10])
         warn(f"Some nodes duplicate each other, so their edges are interchangeable: {named}.")
@@ -53,8 +60,34 @@ def warn_of_odd_samples(scores: xr.DataArray) -> None:
             named = "; ".join(describe_sample(scores, i) for i in members[loud][:5])
             warn(
                 f"Some samples are up to {size.max() / typical:.2g} times larger than their "
-                f"group's median, and will dominate its covariance: {named}."
+                f"group's median, and will dominate its covariance: {named}. standardize removes "
+                "differences of gain."
             )
+    if "basis" not in scores.attrs:  # or fpca has looked at the curves themselves
+        values = np.nan_to_num(scores.values).reshape(len(scores), -1)
+        warn_of_quiet_samples(scores, np.linalg.norm(values, axis=1), values.shape[1])
+
+
+def warn_of_quiet_samples(array: xr.DataArray, amplitude: Array, n_variables: int) -> None:
+    groups = array["group"].values
+    typical = pd.Series(amplitude).groupby(groups).transform("median").to_numpy()
+    # With few variables, chance alone makes some samples tiny.
+    if (quiet := amplitude < 0.1 ** (1 + 5 / n_variables) * typical).any():
+        named = "; ".join(describe_sample(array, int(i)) for i in np.flatnonzero(quiet)[:3])
+        warn(
+            f"{quiet.sum()} samples are over 10 times quieter than their group's median, and will "
+            f"count for nothing: {named}. Are they in other units? standardize removes gain."
+        )
+
+
+def plainly_differ(first: Array, second: Array) -> bool:
+    """Whether two sets of numbers do not overlap, or their ranks differ by 3.3 standard errors."""
+    if first.min() > second.max() or first.max() < second.min():
+        return True
+    ranks, (a, b) = pd.Series(np.r_[first, second]).rank().to_numpy(), (len(first), len(second))
+    return bool(
+        abs(ranks[:a].mean() - ranks[a:].mean()) > 3.3 * ranks.std() * np.sqrt(1 / a + 1 / b)
+    )
 
 
 def _duplicates(factors: Sequence[Array], among: Array) -> list[tuple[int, int]]:

@@ -74,20 +74,21 @@ def simulate(
     sizes = [integer("n", size, 2) for size in (n if isinstance(n, Sequence) else [n] * count)]
     if len(sizes) != count:
         raise InputError(f"n must be one number, or one for each of {count} groups, not {n!r}.")
-    require_memory(24 * sum(sizes) * p * n_times, "The simulated curves", "Draw fewer.")
+    require_memory(10 * sum(sizes) * p * n_times, "The simulated curves", "Draw fewer.")
     time = np.linspace(0, 1, n_times)
-    data = {}
-    for name, size, precision in zip(groups, sizes, precisions):
-        weights = solve_triangular(_root(precision), rng.standard_normal((p * m, size))).T
-        data[name] = weights.reshape(size, p, m) @ bumps(time, m)
-        data[name] += rng.normal(0, number("noise", noise), data[name].shape)
+    values, noise = np.empty((sum(sizes), p, n_times)), number("noise", noise)
+    for part, precision in zip(np.split(values, np.cumsum(sizes)[:-1]), precisions):
+        weights = solve_triangular(_root(precision), rng.standard_normal((p * m, len(part)))).T
+        np.matmul(weights.reshape(-1, p, m), bumps(time, m), out=part)
+        for sample in part:
+            sample += rng.normal(0, noise, sample.shape)
     changes = [(a - b).reshape(p, m, p, m) for a, b in combinations(precisions, 2)]
     strength = np.linalg.norm(changes, axis=(2, 4)).max(axis=0)
     rows, cols = np.nonzero(np.triu(strength, 1))
     edges = pd.DataFrame({"node": rows, "node_2": cols, "strength": strength[rows, cols]})
     edges = edges.sort_values("strength", ascending=False, kind="stable", ignore_index=True)
     labelled = label_matrices(precisions, groups, np.arange(p))
-    return Simulation(as_curves(data, time), edges, labelled)
+    return Simulation(as_curves(values, time, group=np.repeat(groups, sizes)), edges, labelled)
 
 
 def bumps(time: Array, m: int) -> Array:

@@ -51,9 +51,10 @@ def sample_coordinate(array: xr.DataArray, name: str) -> Array:
     )
     if len(found) != 1:
         raise InputError(f"The samples have no {name!r}; they have {listing(available)}.")
-    if pd.isna(array[found[0]].values).any():
+    values = array[found[0]].values
+    if pd.isna(values).any() or any(isinstance(x, str) and not x.strip() for x in values):
         raise InputError(f"Some samples have no value for {name!r}.")
-    return array[found[0]].values
+    return values
 
 
 def as_texts(wanted: Any) -> list[str]:

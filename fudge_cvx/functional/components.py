@@ -13,7 +13,9 @@ from ..data.arrays import group_names
 from ..data.curves import as_curves, times_of
 from ..data.scores import DIMS, as_scores, centred_groups, scaling
 from ..errors import InputError
+from .adequacy import warn_of_lost_signal
 from .basis import Family
+from .coverage import on_shared_range
 from .holdout import choose_n_components
 from .smoothing import Expansion, expand
 
@@ -26,18 +28,22 @@ def fpca(
     *,
     period: float | None = None,
     scale: str | None = None,
+    pooling: str = "n",
 ) -> xr.Dataset:
-    """Pooled FPCA of each node: the eigenfunctions of K^X + K^Y, and the scores on them.
+    """Pooled FPCA of each node: the eigenfunctions of the groups' covariances, and the scores.
 
     Each group is centred on its own mean for the covariance, and the scores on the overall mean.
     Inner products are exact integrals over the time range. An eigenfunction's sign makes its
-    largest coefficient positive.
+    largest coefficient positive. If the groups cover different times, only those that all cover
+    are used.
 
     Args:
         curves, basis, n_basis, period: As for `smooth`.
         n_components: M, or one for each node, as a sequence or ``{node: M}``. By default it is
             chosen by cross-validation over time points.
         scale: As for `as_scores`.
+        pooling: "n" weights each group by its size, which keeps unequal groups exchangeable.
+            "equal" is the paper's K^X + K^Y. With equal sizes they are the same.
 
     Returns:
         A Dataset of ``scores``, ``eigenvalues`` and ``eigenfunctions``; under ``scale`` the last
@@ -46,7 +52,8 @@ def fpca(
         with an attribute that names the deciding rule.
     """
     choice("scale", scale, (None, "node", "whiten"))
-    curves = as_curves(curves)
+    choice("pooling", pooling, ("n", "equal"))
+    curves = on_shared_range(as_curves(curves))
     counts = None if n_components is None else _per_node(n_components, curves["node"].values)
     expansion = expand(curves, basis, n_basis, period, 1 if counts is None else int(counts.max()))
     coefficients = _labelled(curves, expansion)
@@ -60,7 +67,10 @@ def fpca(
     if size > expansion.basis.size:
         raise InputError(f"n_components = {size} is more than n_basis = {expansion.basis.size}.")
     by_node = [x.swapaxes(0, 1) for x in groups]
-    eigenvalues, axes = _leading(np.sum([x.mT @ x / x.shape[1] for x in by_node], axis=0), size)
+    sizes = np.array([len(x) for x in groups])
+    divisors = sizes if pooling == "equal" else np.full(len(sizes), sizes.mean())
+    eigenvalues, axes = _leading(np.sum([x.mT @ x / n for x, n in zip(by_node, divisors)], 0), size)
+    warn_of_lost_signal(curves, expansion, axes)
     values = coefficients.values - coefficients.values.mean(axis=0)
     present = np.where(np.arange(size) < counts[:, None], 1.0, np.nan)
     scores = _like(coefficients, (values.swapaxes(0, 1) @ axes).swapaxes(0, 1) * present)
@@ -94,6 +104,7 @@ def fpca_scores(
     *,
     period: float | None = None,
     scale: str | None = None,
+    pooling: str = "n",
 ) -> xr.DataArray:
     """The (sample, node, component) scores of `fpca`. Their attributes record L and M.
 
@@ -101,7 +112,8 @@ def fpca_scores(
     >>> fpca_scores(simulate(p=6, n=50).curves).shape
     (100, 6, 5)
     """
-    return fpca(curves, basis, n_basis, n_components, period=period, scale=scale)["scores"]
+    options: dict[str, Any] = {"period": period, "scale": scale, "pooling": pooling}
+    return fpca(curves, basis, n_basis, n_components, **options)["scores"]
 
 
 def basis_scores(
@@ -117,7 +129,7 @@ def basis_scores(
     The arguments are those of `fpca`, and M is ``n_basis``. The Fourier functions come in the
     order 1, sin, cos, sin 2·, cos 2·, and so on.
     """
-    curves = as_curves(curves)
+    curves = on_shared_range(as_curves(curves))
     return as_scores(_labelled(curves, expand(curves, basis, n_basis, period)), scale=scale)
 
 
@@ -146,9 +158,8 @@ def _leading(covariances: Array, size: int) -> tuple[Array, Array]:
     real = spectrum > 1e-13 * spectrum[:, :1]
     # Symmetric functions have twin peaks, so take the first that is nearly the largest.
     peak = np.argmax(np.abs(axes) >= 0.999 * np.abs(axes).max(axis=1, keepdims=True), axis=1)
-    return spectrum * real, axes * np.sign(np.take_along_axis(axes, peak[:, None], 1)) * real[
-        :, None
-    ]
+    signs = np.sign(np.take_along_axis(axes, peak[:, None], 1))
+    return spectrum * real, axes * signs * real[:, None]
 
 
 def _per_node(n_components: Any, nodes: Array) -> Array:

@@ -1,5 +1,7 @@
 """Band-pass filtering."""
 
+from collections.abc import Callable
+
 import numpy as np
 import xarray as xr
 
@@ -7,6 +9,9 @@ from .._checks import integer, number
 from .._types import Array
 from ..data.curves import as_curves, describe_curve, times_of
 from ..errors import InputError, warn
+from .sampling import rate_of, step_of, ticks_of
+
+_CYCLES = 2.5  # of the low edge, or of the band's width, that an epoch must hold
 
 
 def bandpass(
@@ -16,56 +21,70 @@ def bandpass(
 
     ``rate`` is the sampling rate in Hz; MNE and UCI data carry their own. Times must be evenly
     spaced. A gap is bridged by a straight line for the filter, and is still a gap afterwards.
+    Each curve is mirrored at its ends for as long as the filter rings.
     """
+    curves = as_curves(curves)
+    times, out = times_of(curves), np.empty(curves.shape)
+    steps = [step_of(own, "Filtering") for own in (times if times.ndim > 1 else times[None])]
+    kinds = np.round(np.log(np.divide(steps, np.median(steps))) / 0.01)
+    if kinds.any() and (rate is not None or "time_unit" not in curves.attrs):
+        raise InputError(
+            f"Filtering needs evenly spaced times, but the samples' steps run from {min(steps):g} "
+            f"to {max(steps):g}. Filter each rate's samples by themselves."
+        )
+    for kind in np.unique(kinds):
+        same = kinds == kind if kinds.any() else slice(None)
+        out[same] = _filtered(curves[same], low, high, rate, integer("order", order))
+    return curves.copy(data=out)
+
+
+def _filtered(
+    curves: xr.DataArray, low: float, high: float, rate: float | None, order: int
+) -> Array:
     from scipy import signal
 
-    curves = as_curves(curves)
-    if rate is None and "rate" not in curves.attrs:
-        raise InputError("Filtering needs the sampling rate in Hz: give rate.")
-    rate = number("rate", curves.attrs["rate"] if rate is None else rate, strict=True)
+    ticks, step = ticks_of(curves, "Filtering")
+    rate = rate_of(curves, step, rate)
     high = number("The band's high edge (below half the rate)", high, 0, rate / 2, strict=True)
     low = number("The band's low edge", low, 0, high, strict=True)
-    sections = signal.butter(
-        integer("order", order), [low, high], "bandpass", fs=rate, output="sos"
-    )
+    sections = signal.butter(order, [low, high], "bandpass", fs=rate, output="sos")
     shortest = 3 * (2 * len(sections) + 1) + 1
+    slowest = np.abs(signal.sos2zpk(sections)[1]).max()
+    ringing = max(np.log(1e-3) / np.log(min(slowest, 1 - 1e-12)), shortest)
 
     def run(values: Array) -> Array:
         if values.shape[-1] < shortest:
             raise InputError(f"A filter of order {order} needs {shortest} points in every curve.")
         # Without its offset a flat curve comes out as exact zeros, not as rounding noise.
-        return signal.sosfiltfilt(sections, values - values[..., :1])
+        padding = int(min(ringing, values.shape[-1] - 1))
+        return signal.sosfiltfilt(sections, values - values[..., :1], padlen=padding)
 
-    seen, ticks = ~np.isnan(curves.values), _ticks(curves)
+    seen = ~np.isnan(curves.values)
     if seen.all() and ticks.ndim == 1 and ticks[-1] == len(ticks) - 1:
-        return curves.copy(data=run(curves.values))
+        out = np.stack([run(sample) for sample in curves.values])
+    else:
+        out = _across_gaps(curves, ticks, run)
+    seconds, needed = np.median(seen.sum(axis=2)) / rate, _CYCLES / min(low, high - low)
+    if seconds < needed:
+        warn(
+            f"Epochs of {seconds:.3g} s are too short for the band {low:g} to {high:g} Hz, which "
+            f"needs about {needed:.3g} s. Widen the band, or filter before cutting the epochs."
+        )
+    return out
+
+
+def _across_gaps(curves: xr.DataArray, ticks: Array, run: Callable[[Array], Array]) -> Array:
     out, bridged = np.full(curves.shape, np.nan), np.zeros(curves.shape[:2], bool)
     for curve in np.ndindex(*bridged.shape):
-        at = np.broadcast_to(ticks, curves.shape)[curve][seen[curve]].astype(int)
-        at, values = at - at.min(), curves.values[curve][seen[curve]]
+        seen = ~np.isnan(curves.values[curve])
+        at = np.broadcast_to(ticks, curves.shape)[curve][seen].astype(int)
+        at, values = at - at.min(), curves.values[curve][seen]
         if at.max() >= 20 * len(at):
             raise InputError("A curve has too many gaps to filter: under 5% of it is observed.")
         ranks = np.argsort(at)
-        out[curve][seen[curve]] = run(np.interp(np.arange(at.max() + 1), at[ranks], values[ranks]))[
-            at
-        ]
-        bridged[curve] = at.max() >= len(at)
+        whole = np.interp(np.arange(at.max() + 1), at[ranks], values[ranks])
+        out[curve][seen], bridged[curve] = run(whole)[at], at.max() >= len(at)
     if bridged.any():
         first = describe_curve(curves, bridged)
         warn(f"Gaps in {bridged.sum()} curves were bridged for filtering, the first at {first}.")
-    return curves.copy(data=out)
-
-
-def _ticks(curves: xr.DataArray) -> Array:
-    """Each time as a whole number of sampling steps from its curve's start."""
-    times = times_of(curves)
-    gaps = np.diff(np.sort(times), axis=-1)
-    gaps = gaps[gaps > 0]
-    if not gaps.size:
-        raise InputError("Filtering needs curves with more than one time point.")
-    typical = np.quantile(gaps, 0.5, method="lower")
-    step = gaps[np.abs(gaps / typical - 1) < 0.4].mean()  # stamps may be rounded
-    position = (times - np.nanmin(times, axis=-1, keepdims=True)) / step
-    if np.nanmax(np.abs(position - np.round(position))) > 0.3 or gaps.min() < step / 2:
-        raise InputError("Filtering needs evenly spaced times. Resample the curves first.")
-    return np.round(position)
+    return out

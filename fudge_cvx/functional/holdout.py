@@ -5,7 +5,7 @@ counts no more than a quiet one. Filtered curves have no noise and their error n
 both choices also stop where little more is gained.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 
 import numpy as np
@@ -17,9 +17,10 @@ from .least_squares import evaluate_rows, fit_rows
 
 _N_FOLDS = 5
 _BASIS_SLACK = 0.002  # of the variance
+_POOR_FIT = 0.15
 _COMPONENT_GAIN = 0.01  # of the variance explained so far
 # Enough to measure a mean error well, however large the study.
-_MOST_CURVES, _MOST_NODES, _MOST_SAMPLES = 256, 16, 200
+_MOST_CURVES, MOST_NODES, _MOST_SAMPLES = 256, 16, 200
 _LARGEST_BASIS = 1000
 
 
@@ -37,16 +38,10 @@ def choose_n_basis(
     make_basis: Callable[[int], Basis], times: Array, values: Array, smallest: int, odd: bool
 ) -> Choice:
     """The smallest L whose error is nearly the lowest. ``values`` is (sample, node, time)."""
-    values = _standardised(values)
-    times, values = _flat(times, values)
-    rows = _spread(np.nanvar(values, axis=1), _MOST_CURVES)
-    times, values = times if times.ndim == 1 else times[rows], values[rows]
+    times, values = _typical_curves(times, values)
     n_points = int(np.median((~np.isnan(values)).sum(axis=1)))
     largest = max(min(int(0.6 * n_points), _LARGEST_BASIS), smallest)
-    count = int(np.log(largest / smallest) / np.log(1.2)) + 2
-    grid = np.round(np.geomspace(smallest, largest, count)).astype(int)
-    grid = np.unique(grid | 1 if odd else grid)
-    folds = _folds(times, values)
+    grid, folds = _sizes(smallest, largest, 1.2, odd), _folds(times, values)
     errors: list[float] = []
     for n_basis in grid:
         basis = make_basis(int(n_basis))
@@ -60,6 +55,14 @@ def choose_n_basis(
         if errors[-1] < _BASIS_SLACK / 100 or (rising and n_basis > 100):
             break
     best = int(np.argmax(np.array(errors) <= min(errors) + _BASIS_SLACK))
+    if min(errors) > _POOR_FIT and _leaves_waves(make_basis(int(grid[best])), times, values):
+        wider = _sizes(largest, max(min(n_points - 2, _LARGEST_BASIS), largest), 1.06, odd)[1:]
+        more = _generalised_errors(map(make_basis, wider.tolist()), times, values)
+        if min(more, default=np.inf) < min(errors) / 2:
+            best = int(np.argmax(np.array(more) <= min(more) + _BASIS_SLACK))
+            sizes = np.r_[grid[: len(errors)], wider[: len(more)]]
+            rule = "the lowest generalised cross-validation error, for so fast a signal"
+            return Choice(int(wider[best]), sizes, np.r_[errors, more], rule)
     rule = "the lowest held-out error"
     if best != np.argmin(errors) or best == len(errors) - 1:
         rule = f"no larger basis gains {_BASIS_SLACK:.1%} of the variance"
@@ -74,15 +77,17 @@ def choose_n_basis(
 
 def choose_n_components(basis: Basis, times: Array, values: Array, group: Array) -> Choice:
     """The smallest M past which one more component gains little."""
-    nodes = _spread(np.nanvar(values, axis=(0, 2)), _MOST_NODES)
+    nodes = at_even_ranks(node_variances(values), MOST_NODES)
     times, values = times if times.ndim == 1 else times[:, nodes], _standardised(values[:, nodes])
-    samples = _spread(np.nanvar(values, axis=2).sum(axis=1), _MOST_SAMPLES)
+    samples = at_even_ranks(np.nanvar(values, axis=2).sum(axis=1), _MOST_SAMPLES)
     times, values, group = (
         times if times.ndim == 1 else times[samples],
         values[samples],
         group[samples],
     )
     largest = max(min(basis.size, len(values) - len(np.unique(group)), 60), 1)
+    if basis.size > 0.7 * np.median((~np.isnan(values)).sum(axis=2)):
+        return _enough_components(_unexplained(basis, times, values, largest), "lowest error")
     total, count = np.zeros(largest + 1), 0
     flat_times, flat_values = _flat(times, values)
     for held in _folds(flat_times, flat_values):
@@ -91,7 +96,7 @@ def choose_n_components(basis: Basis, times: Array, values: Array, group: Array)
         for name in np.unique(group):
             mean[group == name] = fitted[group == name].mean(axis=0)
         deviation = (fitted - mean).swapaxes(0, 1)
-        axes = np.linalg.svd(deviation, full_matrices=False)[2][:, :largest]
+        axes = np.linalg.eigh(deviation.mT @ deviation)[1].mT[:, : -largest - 1 : -1]
         scores = (deviation @ axes.mT).swapaxes(0, 1)
         # Only the held-out points are rebuilt, one component after another.
         width = int(held.sum(axis=1).max())
@@ -107,29 +112,91 @@ def choose_n_components(basis: Basis, times: Array, values: Array, group: Array)
                 [design @ mean[:, node, :, None], design @ axes[node].T * scores[:, node, None]],
                 axis=2,
             )
-            residual = target[:, node, :, None] - terms.cumsum(axis=2)
-            total += (residual[real[:, node]] ** 2).sum(axis=0)
+            residual = target[:, node, :, None] - terms @ np.tri(largest + 1).T
+            residual = residual[real[:, node]]
+            total += np.einsum("ik,ik->k", residual, residual)
         count += real.sum()
-    errors = total / count
+    return _enough_components(total / count, "lowest held-out error")
+
+
+def _unexplained(basis: Basis, times: Array, values: Array, largest: int) -> Array:
+    """Errors in the sample, for a basis too fine to bridge the points that would be held out."""
+    fitted = fit_rows(basis, *_flat(times, values))[0].reshape(*values.shape[:2], -1)
+    spectrum = np.linalg.svd((fitted - fitted.mean(axis=0)).swapaxes(0, 1), compute_uv=False) ** 2
+    spectrum = spectrum.mean(axis=0) / len(values)
+    return spectrum.sum() - np.r_[0, spectrum[:largest].cumsum()]
+
+
+def _enough_components(errors: Array, lowest: str) -> Choice:
+    """``errors`` starts with that of no components."""
+    largest = len(errors) - 1
     gain, explained = -np.diff(errors)[1:], errors[0] - errors[1:-1]
     enough = np.flatnonzero(gain <= _COMPONENT_GAIN * np.maximum(explained, 0))
     if len(enough):
         best = int(enough[0]) + 1
         small = f"one more gains under {_COMPONENT_GAIN:.0%} of the variance explained"
-        rule = "the lowest held-out error" if errors[best] <= errors[1:].min() else small
+        rule = f"the {lowest}" if errors[best] <= errors[1:].min() else small
     else:
         best, rule = largest, "the most that the basis and the samples allow"
         warn(f"n_components = {best} is {rule}, and the error was still falling.")
     return Choice(best, np.arange(1, largest + 1), errors[1:], rule)
 
 
+def node_variances(values: Array) -> Array:
+    """One node at a time, which needs no copy of the data."""
+    return np.array([np.nanvar(values[:, node]) for node in range(values.shape[1])])
+
+
+def _typical_curves(times: Array, values: Array) -> tuple[Array, Array]:
+    """A few standardised curves, as rows, with their times."""
+    nodes = range(values.shape[1])
+    variances = np.hstack([np.nanvar(_standardised(values[:, [j]]), axis=2) for j in nodes])
+    sample, node = np.divmod(at_even_ranks(variances.ravel(), _MOST_CURVES), len(nodes))
+    rows = np.empty((len(sample), values.shape[2]))
+    for j in np.unique(node):
+        rows[node == j] = _standardised(values[:, [j]])[sample[node == j], 0]
+    return times if times.ndim == 1 else times[sample, node], rows
+
+
+def _sizes(smallest: int, largest: int, ratio: float, odd: bool) -> Array:
+    count = int(np.log(largest / smallest) / np.log(ratio)) + 2
+    grid = np.round(np.geomspace(smallest, largest, count)).astype(int)
+    return np.unique(grid | 1 if odd else grid)
+
+
+def _leaves_waves(basis: Basis, times: Array, values: Array) -> bool:
+    """Whether neighbouring residuals are more alike, or opposed, than those of noise."""
+    left = values - evaluate_rows(basis, times, fit_rows(basis, times, values)[0])
+    left = np.take_along_axis(
+        np.nan_to_num(left), np.argsort(np.broadcast_to(times, left.shape)), 1
+    )
+    products = [np.vdot(left[:, lag:], left[:, :-lag]) for lag in (1, 2, 3)]
+    return bool(np.abs(products).max() > 0.3 * np.vdot(left, left))
+
+
+def _generalised_errors(bases: Iterable[Basis], times: Array, values: Array) -> list[float]:
+    """Waves above a quarter of the sampling rate need every point, so none can be held out."""
+    errors, counts = [], (~np.isnan(values)).sum(axis=1)
+    for basis in bases:
+        coefficients, penalised = fit_rows(basis, times, values)
+        if not (good := ~penalised & (counts > basis.size)).any() or 2 * good.sum() < len(good):
+            break
+        left = np.nanmean((values - evaluate_rows(basis, times, coefficients)) ** 2, axis=1)
+        errors.append(float(np.mean(left[good] / (1 - basis.size / counts[good]) ** 2)))
+    return errors
+
+
 def _standardised(values: Array) -> Array:
     """Each node less its mean, in units of its spread from sample to sample."""
-    values = values - np.nanmean(values, axis=(0, 2), keepdims=True)
-    total = np.nanmean(values**2, axis=(0, 2), keepdims=True)
-    mean_curve = np.nansum(values, axis=0) / np.maximum((~np.isnan(values)).sum(axis=0), 1)
-    variance = np.nanmean((values - mean_curve) ** 2, axis=(0, 2), keepdims=True)
-    spread = np.sqrt(np.where(variance > 1e-12 * total, variance, total))
+    seen = ~np.isnan(values)
+    counts = seen.sum(axis=0)
+    values = (
+        values - np.sum(values, axis=(0, 2), where=seen, keepdims=True) / counts.sum(1)[:, None]
+    )
+    filled = values if seen.all() else np.where(seen, values, 0.0)
+    total = np.einsum("ijt,ijt->j", filled, filled)
+    variance = total - (filled.sum(axis=0) ** 2 / np.maximum(counts, 1)).sum(axis=1)
+    spread = np.sqrt(np.where(variance > 1e-10 * total, variance, total) / counts.sum(1))[:, None]
     return values / np.where(spread > 0, spread, 1.0)
 
 
@@ -138,7 +205,7 @@ def _flat(times: Array, values: Array) -> tuple[Array, Array]:
     return times if times.ndim == 1 else times.reshape(-1, length), values.reshape(-1, length)
 
 
-def _spread(key: Array, most: int) -> Array:
+def at_even_ranks(key: Array, most: int) -> Array:
     """Items at even ranks of a key: a sample that does not depend on the data's order."""
     order = np.argsort(key)
     order = order[key[order] > 0] if key.any() else order

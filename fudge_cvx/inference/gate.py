@@ -3,6 +3,7 @@
 from itertools import combinations
 
 import numpy as np
+from scipy import sparse
 from scipy.stats import hypergeom
 
 from .._checks import generator
@@ -57,10 +58,19 @@ def _without_gains(samples: Samples) -> Array:
     Subjects' gains would swamp the test. All clusters are treated alike, so it keeps its level.
     """
     values, cluster = samples.values, samples.cluster
-    energy = np.zeros((cluster.max() + 1, values.shape[1]))
-    np.add.at(energy, cluster, np.einsum("ija,ija->ij", values, values))
-    counts = np.bincount(cluster)
+    # Centring takes more variance from a small group. Centring on the other clusters alone adds as
+    # much, so the geometric mean of the two gains treats groups of any size alike.
+    cell = 2 * cluster + samples.group
+    others = np.bincount(samples.group)[samples.group] - np.bincount(cell)[cell]
+    apart = values + _sums(values, cell)[cell] / others[:, None, None]
+    inside, outside = (_sums(np.einsum("ija,ija->ij", x, x), cluster) for x in (values, apart))
+    energy, counts = np.sqrt(inside * outside), np.bincount(cluster)
     if np.median(counts) * values.shape[2] < _ENOUGH_FOR_A_GAIN:
         energy = energy.mean(axis=1, keepdims=True)
     spread = np.sqrt(energy / counts[:, None])
     return values / np.where(spread > 0, spread, 1.0)[cluster, :, None]
+
+
+def _sums(values: Array, codes: Array) -> Array:
+    members = sparse.csr_array((np.ones(len(codes)), (codes, np.arange(len(codes)))))
+    return (members @ values.reshape(len(values), -1)).reshape(-1, *values.shape[1:])

@@ -15,6 +15,8 @@ from ..data.moments import Labels, in_groups
 from ..data.scores import as_scores, centred
 from ..errors import InputError
 
+_UNEVEN = 0.4  # the spread of the clusters' log variances
+
 
 @dataclass(frozen=True, eq=False)
 class Samples:
@@ -48,13 +50,7 @@ class Samples:
         energy = np.einsum("ija,ija->ij", values, values)
         size = np.bincount(unit, energy @ (1 / np.where(energy.any(axis=0), energy.sum(axis=0), 1)))
         rank = np.argsort(np.argsort(size, kind="stable"))
-        return cls(
-            values,
-            group,
-            rank[unit],
-            labels,
-            noun,
-        )
+        return cls(values, group, rank[unit], labels, noun)
 
     @cached_property
     def membership(self) -> Array:
@@ -71,7 +67,25 @@ class Samples:
             self.values[kept], 1 * (self.group[kept] == second), cluster, labels, self.noun
         )
 
-    def by_group(self, chosen: Array) -> list[Array]:
+    def levelled(self) -> "Samples | None":
+        """Each cluster at the common gain, if their gains differ by far more than chance."""
+        counts, energy = (
+            np.bincount(self.cluster),
+            np.einsum("ija,ija->i", self.values, self.values),
+        )
+        if np.median(counts) < 3 or not energy.all():
+            return None
+        level = np.bincount(self.cluster, np.log(energy)) / counts
+        chance = np.var(np.log(energy) - level[self.cluster]) * np.mean(1 / counts)
+        if level.var() < max(_UNEVEN**2, 6 * chance):
+            return None
+        gain = np.sqrt(np.bincount(self.cluster, energy) / counts / energy.mean())
+        values = self.values / gain[self.cluster, None, None]
+        for code in range(len(self.labels.groups)):
+            values[self.group == code] = centred(values[self.group == code])
+        return replace(self, values=values)
+
+    def by_group(self, chosen: Array | np.bool_) -> list[Array]:
         return [
             self.values[chosen & (self.group == code)] for code in range(len(self.labels.groups))
         ]

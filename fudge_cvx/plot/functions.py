@@ -6,6 +6,7 @@ import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
 
+from .._checks import integer
 from ..data.arrays import group_names
 from ..data.curves import as_curves
 from ..errors import InputError
@@ -14,17 +15,21 @@ from .style import at_node, axes_for, legend, line_styles, plain, signed_image
 
 
 def curves(curves: Any, node: Any = None, *, n_samples: int = 8, ax: Axes | None = None) -> Axes:
-    """The first few curves of each group at one node."""
+    """A few curves of each group at one node, from the quietest to the loudest."""
     data, ax = at_node(as_curves(curves), node), axes_for(ax)
     times = data["observed_at" if "observed_at" in data.coords else "time"].broadcast_like(data)
-    lines = []
+    lines, labels = [], []
     for name, style in zip(group_names(data), line_styles()):
-        for sample in np.flatnonzero(data["group"].values == name)[:n_samples]:
+        members = np.flatnonzero(data["group"].values == name)
+        ranked = members[np.argsort(np.nanstd(data.values[members], axis=1), kind="stable")]
+        count = min(integer("n_samples", n_samples), len(members))
+        labels.append(f"{name} ({count} of {len(members)})")
+        for sample in ranked[((np.arange(count) + 0.5) * len(ranked) / count).astype(int)]:
             time = times.isel(sample=sample).values
             order = np.argsort(time)
             (line,) = ax.plot(time[order], data.values[sample, order], lw=0.8, alpha=0.7, **style)
         lines.append(line)
-    legend(ax, lines, group_names(data).tolist())
+    legend(ax, lines, labels)
     ax.set(xlabel="time", ylabel="value", title=f"Node {plain(data['node'].item())}")
     return ax
 

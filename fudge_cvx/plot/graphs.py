@@ -30,7 +30,7 @@ def graph(
         positions: "circle"; "scalp", for the data's own positions or else standard electrode
             names (with the mne extra); or ``{node: (x, y)}`` or a table with the columns x and y.
             With a z too, they are points on a head. Nodes with no position go at the side.
-        edges: Another table to draw, such as ``fit.graph(group)`` or a `Stability`'s.
+        edges: Another table to draw, such as ``fit.graph(group)`` or an `EdgeTest`'s.
         truth: The true edges, drawn as a wide band under the others.
     """
     nodes, edges = fit.nodes, fit.edges if edges is None else edges
@@ -64,7 +64,9 @@ def graph(
     drawn = {}
     for a, b in zip(truth["node"], truth["node_2"]) if truth is not None else ():
         drawn["true"] = draw(a, b, color=COLOURS[4], lw=7, alpha=0.5)
-    weight = edges.iloc[:, 2].to_numpy(float)
+    weight = edges.iloc[:, 2].to_numpy(float) if edges.shape[1] > 2 else np.ones(len(edges))
+    if "q_value" in edges:
+        weight = -np.log(np.clip(edges["p_value"].to_numpy(float), 1e-12, 0.5))
     for a, b, share in zip(edges["node"], edges["node_2"], weight / weight.max(initial=0)):
         drawn["found"] = draw(a, b, color=COLOURS[0], lw=0.8 + 2.7 * share, alpha=0.85)
     if truth is not None and drawn:

@@ -43,6 +43,9 @@ class Core:
             self._tops[name] = grids.saturation(self.engine, self.bound, name)
         return self._tops[name]
 
+    def rough_top(self, name: str) -> float:
+        return grids.saturation(self.engine, self.bound, name, rough=True)
+
     def floor(self, name: str) -> float | None:
         return self.lambda_floor if name == self.swept else 0.0
 

@@ -37,18 +37,28 @@ def until_unbounded(fits: Iterator[Fit]) -> Iterator[Fit]:
         yield from fits
 
 
-def saturation(engine: Engine, penalty: BoundPenalty, name: str) -> float:
+def saturation(engine: Engine, penalty: BoundPenalty, name: str, rough: bool = False) -> float:
     """The value of a field past which the solution is constant, or all but constant."""
     if engine.rests_at_zero and (engine.force == 0 or is_group_lasso(penalty, name)):
         return engine.force * (1 + 1e-12)  # so that rounding cannot leave a block alive
     if not engine.solvers:
         raise InputError(f"Without a gradient, the range of {name} is not known. Give its values.")
     loose = BoundPenalty(penalty.penalty, penalty.space, 1e-7)
-    noise, precision = (1e-8, 1e-5) if penalty.exact else (1e-4, 1e-2)
+    noise, precision = (1e-8, 1e-5) if penalty.exact and not rough else (1e-4, 1e-2)
+
+    precision = 0.1 if rough else precision
 
     def solved(value: float) -> tuple[Blocks, float]:
         varied = [penalty.varied(**{name: value}).penalty]
-        fit = next(walk(engine, "", varied, fastest_solver(engine), tol=max(noise / 10, 1e-7)))
+        fit = next(
+            walk(
+                engine,
+                "",
+                varied,
+                fastest_solver(engine),
+                tol=1e-3 if rough else max(noise / 10, 1e-7),
+            )
+        )
         return engine.working(fit.blocks), fit.kkt_residual
 
     def residual(value: float) -> float:

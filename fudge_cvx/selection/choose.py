@@ -1,22 +1,26 @@
 """`select`: choose a penalty's size from the data, and say why."""
 
+import copy
 from collections.abc import Sequence
 from dataclasses import replace
 
+import numpy as np
 import xarray as xr
 
 from .._checks import choice, generator, integer
 from .._fields import numeric_fields
 from .._parallel import Workers
+from ..engines import engine_for
 from ..errors import InputError, warn
 from ..inference.samples import Samples
 from ..problems.base import Problem
+from ..problems.core import Core
 from ..problems.edge_count import search_edges
 from ..problems.solving import warn_unless_converged
 from ..results.fit import Fit
 from . import criteria
 from .default import default_graph
-from .grid import WHOLE_CORNER, lowest, search, shown
+from .grid import lowest, search, shown
 
 _NAMES = {
     "cv": "the lowest cross-validated loss",
@@ -67,26 +71,39 @@ def select(
     own = ["aic", "bic", "ebic"] if problem.core.engine.is_likelihood else []
     choice(f"The selection rule for {problem.core.name}", rule, ["auto", "cv", "scv", *own])
     workers = Workers(n_jobs, progress, problem.core.engine.is_heavy)
+    levelled = None
     if rule in own:
         criterion = criteria.information(problem, rule)
     else:
         samples = Samples.of(problem.core.data, problem.moments.labels, cluster)
+        if rule == "auto" and (levelled := samples.levelled()) is not None:
+            problem, samples = _on_samples(problem, levelled), levelled
         kind = criteria.selective_cross_validation if rule == "scv" else criteria.cross_validation
         folds = samples.folds(n_folds, generator(seed))
         criterion = kind(problem, samples, folds, workers)
     if rule == "auto" and len(samples.labels.groups) > 1:
         fit = default_graph(problem, names, criterion, samples, n_folds, seed, workers)
     else:
-        curve = search(problem, names, criterion, WHOLE_CORNER, progress)
+        curve = search(problem, names, criterion, progress)
         best = lowest(curve, names)
         note = f"{shown(best)}: {_NAMES.get(rule, _NAMES['cv'])}."
         fit = replace(problem.with_penalty(**best).solve(), selection=curve, notes=(note,))
+    if levelled is not None:
+        note = f"The {levelled.noun} differ widely in gain, so each was scaled to the common one."
+        fit = replace(fit, notes=(note, *fit.notes), settings=fit.settings | {"levelled": True})
     assert fit.selection is not None
     fit.selection.attrs["rule"] = rule
     for name in names:
         fit.selection.attrs.setdefault(name, getattr(fit.penalty, name, None))
     settings = {"select": rule, "n_folds": n_folds, "cluster": cluster, "seed": seed}
     return replace(fit, settings=fit.settings | settings)
+
+
+def _on_samples(problem: Problem, samples: Samples) -> Problem:
+    moments = problem.moments.resampled(samples.by_group(np.True_))
+    other, core = copy.copy(problem), problem.core
+    other.core = Core(core.name, core.data, engine_for(problem.loss, moments), core.given)
+    return other
 
 
 def _fields(problem: Problem, over: str | Sequence[str] | None, only_one: bool) -> list[str]:

@@ -46,8 +46,8 @@ class _Follower:
                 return fit.blocks if fit.converged else None
             if bound.method not in self._warm:
                 engine.precheck(bound)
-            warm = self._warm.get(bound.method)
-            found, warm = engine.solve(bound, warm, _TOL, _MAX_ITER, self._on_stall)
+            warm, tol = self._warm.get(bound.method), _TOL * (10 if engine.is_likelihood else 1)
+            found, warm = engine.solve(bound, warm, tol, _MAX_ITER, self._on_stall)
         except UnboundedError:
             return None
         if found.converged:

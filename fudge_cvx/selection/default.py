@@ -17,12 +17,12 @@ from ..penalties.group import WeightedGroupLasso
 from ..problems.base import Problem
 from ..results.fit import Fit
 from .criteria import Criterion
-from .grid import as_curve, lowest, search, shown
+from .grid import as_curve, descend, lowest, shown
 
 _GATE = 0.05
 _RELAXATION = 0.85
 _PRUNING = 0.36
-_JOINT_PRUNING = 0.6
+_JOINT_PRUNING = 0.65
 # A large diagonal block absorbs its node's real edges, and its noise makes false ones.
 _DIAGONAL_WEIGHT = 1.5
 _CLOSED = (
@@ -44,12 +44,10 @@ def default_graph(
     p_value = gate_p_value(samples, seed, workers._replace(heavy=problem.core.engine.width > 200))
     direct = not problem.loss.per_group and len(names) == 1
     if p_value > _GATE and direct:  # nothing is left to choose
-        curve = as_curve(
-            np.full((1, n_folds), np.nan), {names[0]: np.array([problem.core.top(names[0])])}
-        )
-        best, notes = {names[0]: problem.core.top(names[0])}, []
+        best, notes = {names[0]: (top := problem.core.top(names[0]))}, []
+        curve = as_curve(np.full((1, n_folds), np.nan), {names[0]: np.array([top])})
     else:
-        curve = search(problem, names, criterion, [(1, 1)], workers.progress)
+        curve = descend(problem, names, criterion, workers.progress)
         best = lowest(curve, names)
         notes = [f"{shown(best)}: the lowest cross-validated loss."]
     curve.attrs["p_value"], problem = p_value, problem.with_penalty(**best)
@@ -61,18 +59,17 @@ def default_graph(
     if direct:
         fit, curve.attrs[names[0]] = _relaxed_and_pruned(problem, names[0], notes)
     else:
-        fit = _pruned(
-            whole := problem.solve(), _JOINT_PRUNING * _leading(_pair_strengths(whole)), notes
-        )
+        fit = problem.solve()
+        strength = _pair_strengths(fit)
+        cut = max(_JOINT_PRUNING * _leading(strength), _above_the_bulk(strength))
+        fit = _pruned(fit, min(cut, _noise(fit, samples)), notes)
     return replace(fit, selection=curve, notes=tuple(notes))
 
 
 def _relaxed_and_pruned(problem: Problem, name: str, notes: list[str]) -> tuple[Fit, float]:
     """A sum of block norms has weights to turn, so it is solved again without the faint edges."""
-    size, plain = (
-        getattr(problem.core.template, name),
-        name == problem.core.swept and problem.core.is_group_lasso,
-    )
+    size = getattr(problem.core.template, name)
+    plain = name == problem.core.swept and problem.core.is_group_lasso
     weights = 1 + (_DIAGONAL_WEIGHT - 1) * np.eye(problem.core.engine.n_nodes)
 
     def solve(share: float, weights: Array) -> Fit:
@@ -101,6 +98,25 @@ def _relaxed_and_pruned(problem: Problem, name: str, notes: list[str]) -> tuple[
     pruned = solve(share, np.where(kept, weights, np.inf))
     notes.append(_kept(pruned, fit, cut))
     return pruned, share * size
+
+
+def _above_the_bulk(strength: Array) -> float:
+    """A penalty that ties nothing leaves a crowd of pairs that differ by noise alone."""
+    pairs = strength[np.triu(strength) > 0]
+    if len(pairs) < 2 * len(strength):
+        return 0.0
+    middle, high = np.quantile(pairs, [0.5, 0.9])
+    return float(min(high + 0.7 * (high - middle), 0.9 * pairs.max()))
+
+
+def _noise(fit: Fit, samples: Samples) -> float:
+    """A block's difference that sampling error would hardly give, even with no penalty."""
+    rows, cols, values = fit.blocks
+    if not fit.per_group:
+        return np.inf
+    traces = values[:, rows == cols, :: fit.blocks.size + 1].sum(axis=2)
+    error = np.sqrt(np.sort(1 / samples.membership.sum(axis=0))[-2:].sum())
+    return float((1 + 3 / fit.blocks.size) * error * np.median(traces))
 
 
 def _pruned(fit: Fit, cut: float, notes: list[str]) -> Fit:

@@ -1,6 +1,5 @@
 """Minimise a criterion over one or two fields of a penalty, trying no more values than needed."""
 
-from collections.abc import Iterable
 from itertools import count, product
 
 import numpy as np
@@ -20,20 +19,32 @@ _PATIENCE = 3  # values past the best one
 _RATIOS = 0.4, 0.6  # between neighbours in the plane
 _MOST_CELLS = 80
 
-WHOLE_CORNER = [(i, j if i % 2 == 0 else 3 - j) for i, j in product(range(4), repeat=2)]
+_CORNER = [(i, j if i % 2 == 0 else 3 - j) for i, j in product(range(4), repeat=2)]
+_DIAGONAL = [(2, 3), (3, 4), (4, 5)]
 
 
 def search(
-    problem: Problem,
-    names: list[str],
-    criterion: Criterion,
-    start: Iterable[Cell],
-    progress: bool | None,
+    problem: Problem, names: list[str], criterion: Criterion, progress: bool | None
 ) -> xr.Dataset:
-    """The criterion's curve over one field, or over two from the ``start`` cells."""
+    """The criterion's curve over one field or two."""
     if len(names) == 1:
         return _search_line(problem, names[0], criterion, progress)
-    return _search_plane(problem, names, criterion, start, progress)
+    return _search_plane(_Plane(problem, names, criterion), progress)
+
+
+def descend(
+    problem: Problem, names: list[str], criterion: Criterion, progress: bool | None
+) -> xr.Dataset:
+    """Like `search`, but two fields shrink together, and not far: enough for a graph."""
+    if len(names) == 1:
+        return search(problem, names, criterion, progress)
+    plane, before = _Plane(problem, names, criterion), np.array([np.inf])
+    # With fewer samples than variables, smaller sizes predict better but only add noise to a graph.
+    depth = 2 if problem.moments.n_samples.min() < problem.core.engine.width else None
+    for cell in track(_DIAGONAL[:depth], "Choosing the penalty", None, progress):
+        if _is_flat(before, before := plane.visit(cell)):
+            break
+    return plane.curve()
 
 
 def lowest(curve: xr.Dataset, names: list[str]) -> dict[str, float]:
@@ -57,9 +68,11 @@ def _search_line(
             break
         top /= ratio**3
     ladder = top * ratio ** np.arange(int(np.log(_DEEPEST) / np.log(ratio)) + 1)
+    # With many samples there is no floor and solves are cheap, so a far dip is worth looking for.
+    is_cheap = problem.core.engine.width <= min(problem.moments.n_samples.min() / 2, 200)
     losses = [first]
     for value in track(ladder[1:], "Choosing the penalty", None, progress):
-        if _has_turned(np.array(losses)):
+        if _has_turned(np.array(losses), is_cheap and value > top / 10):
             break
         losses.append(criterion(varied(problem.core.template, **{name: value})))
     curve = as_curve(np.array(losses), {name: ladder[: len(losses)]})
@@ -74,50 +87,57 @@ def _search_line(
     return curve
 
 
-def _search_plane(
-    problem: Problem,
-    names: list[str],
-    criterion: Criterion,
-    start: Iterable[Cell],
-    progress: bool | None,
-) -> xr.Dataset:
-    """Try the ``start`` cells of a lattice, and then the best one's neighbours while that pays."""
-    tops = plane_tops(problem, names)
-    tried: dict[Cell, Array] = {}
+class _Plane:
+    """A lattice of two fields, each falling geometrically from its top, and the cells tried."""
 
-    def mean(cell: Cell) -> float:
-        return float(np.nan_to_num(tried[cell].mean(), nan=np.inf, posinf=np.inf))
+    def __init__(self, problem: Problem, names: list[str], criterion: Criterion) -> None:
+        first, second = self._names = names
+        top = (
+            problem.with_penalty(**{second: 0.0}).core.rough_top(first) or problem.core.engine.force
+        )
+        self.tops = top, problem.with_penalty(**{first: top / 4}).core.rough_top(second)
+        self._template, self._criterion = problem.core.template, criterion
+        self.tried: dict[Cell, Array] = {}
 
-    waiting, centre = list(dict.fromkeys((i, j if tops[1] else 0) for i, j in start)), None
-    columns = sorted({j for _, j in waiting}) if len(waiting) > 1 else []  # new rows are as wide
+    def visit(self, cell: Cell) -> Array:
+        cell = cell[0], cell[1] if self.tops[1] else 0
+        steps = zip(self._names, self.tops, _RATIOS, cell)
+        sizes = {name: top * ratio**k for name, top, ratio, k in steps}
+        self.tried[cell] = self._criterion(varied(self._template, **sizes))
+        return self.tried[cell]
+
+    def best(self) -> Cell:
+        means = {cell: losses.mean() for cell, losses in self.tried.items()}
+        return min(means, key=lambda cell: np.inf if np.isnan(means[cell]) else means[cell])
+
+    def curve(self) -> xr.Dataset:
+        low, high = np.min(list(self.tried), axis=0), np.max(list(self.tried), axis=0)
+        losses = np.full((*(high - low + 1), len(self.tried[self.best()])), np.nan)
+        for cell, each in self.tried.items():
+            losses[tuple(cell - low)] = each
+        steps = zip(self._names, self.tops, _RATIOS, low, high)
+        return as_curve(losses, {k: top * r ** np.arange(a, b + 1) for k, top, r, a, b in steps})
+
+
+def _search_plane(plane: _Plane, progress: bool | None) -> xr.Dataset:
+    """Try a corner of the lattice, and then the best cell's neighbours while that pays."""
+    waiting, centre = [cell for cell in _CORNER if plane.tops[1] or not cell[1]], None
+    columns = sorted({j for _, j in waiting})  # new rows are as wide
     for _ in track(count(), "Choosing the penalty", None, progress):
         if not waiting:
-            best = min(tried, key=mean)
-            if best == centre or (centre and _is_flat(tried[centre], tried[best])):
+            best = plane.best()
+            if best == centre or (centre and _is_flat(plane.tried[centre], plane.tried[best])):
                 break
             centre, (i, j) = best, best
             around = [(i + step, k) for step in (1, -1) for k in dict.fromkeys([j, *columns])]
-            around += [(i, j + 1), (i, j - 1)] if tops[1] else []
-            if not (waiting := [cell for cell in around if cell not in tried]):
+            around += [(i, j + 1), (i, j - 1)] if plane.tops[1] else []
+            if not (waiting := [cell for cell in around if cell not in plane.tried]):
                 break
-        if len(tried) == _MOST_CELLS:
-            warn(f"The search for {' and '.join(names)} stopped while the loss was still falling.")
+        if len(plane.tried) == _MOST_CELLS:
+            warn("The search for the two sizes stopped while the loss was still falling.")
             break
-        cell = waiting.pop(0)
-        sizes = {name: top * ratio**k for name, top, ratio, k in zip(names, tops, _RATIOS, cell)}
-        tried[cell] = criterion(varied(problem.core.template, **sizes))
-    low, high = np.min(list(tried), axis=0), np.max(list(tried), axis=0)
-    losses = np.full((*(high - low + 1), len(tried[cell])), np.nan)
-    for cell, each in tried.items():
-        losses[tuple(cell - low)] = each
-    steps = zip(names, tops, _RATIOS, low, high)
-    return as_curve(losses, {name: top * r ** np.arange(a, b + 1) for name, top, r, a, b in steps})
-
-
-def plane_tops(problem: Problem, names: list[str]) -> tuple[float, float]:
-    first, second = names
-    top = problem.with_penalty(**{second: 0.0}).core.top(first) or problem.core.engine.force
-    return top, problem.with_penalty(**{first: top / 4}).core.top(second)
+        plane.visit(waiting.pop(0))
+    return plane.curve()
 
 
 def as_curve(losses: Array, axes: dict[str, Array]) -> xr.Dataset:
@@ -135,7 +155,7 @@ def as_curve(losses: Array, axes: dict[str, Array]) -> xr.Dataset:
     return curve
 
 
-def _has_turned(losses: Array) -> bool:
+def _has_turned(losses: Array, needs_a_dip: bool) -> bool:
     """Whether the last of some (value, fold) losses is well past the best."""
     if not np.isfinite(losses[-1]).all():
         return True
@@ -144,7 +164,13 @@ def _has_turned(losses: Array) -> bool:
     # Noise near the top can hide a dip further down, so look further while nothing has won.
     patience = _PATIENCE if best else 2 * _PATIENCE
     plain = len(rise) > 1 and behind > (not best) and rise.mean() > 3 * _standard_error(rise)
-    return behind >= patience or (plain and behind >= 2 + (not best))
+    # Past a clear dip, solutions grow fast and so does their cost. One steep step settles it.
+    gain = losses[0] - losses[best]
+    clear = len(gain) > 1 and gain.mean() > 3 * _standard_error(gain)
+    if needs_a_dip and len(gain) > 1 and not clear:
+        return False
+    steep = clear and 4 * rise.mean() > gain.mean()
+    return behind >= patience or steep or (plain and behind >= 2 + (not best))
 
 
 def _is_flat(before: Array, after: Array) -> bool:

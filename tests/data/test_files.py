@@ -196,6 +196,7 @@ def test_rows_can_be_selected_and_trials_averaged(tmp_path):
 def test_memory_follows_the_rows_when_every_time_stamp_differs():
     table = long_table(np.ones((2, 50, 4, 50)))
     table["time"] += np.random.default_rng(0).uniform(0, 0.1, len(table))
+    fc.read_curves(long_table())  # so that no import is counted
     tracemalloc.start()
     curves = fc.read_curves(table)
     peak = tracemalloc.get_traced_memory()[1]

@@ -72,7 +72,7 @@ def test_fpca_pools_the_groups_equally_whatever_their_sizes_and_means():
     waves = np.sqrt(2) * np.sin(2 * np.pi * np.outer([1, 2], TIME))
     x = np.outer([3, -3], waves[0])[:, None] + 7 * waves[1]
     y = np.outer([2, -2] * 10, waves[1])[:, None]
-    result = fc.fpca(fc.as_curves({"x": x, "y": y}, TIME), "fourier", 5, 2)
+    result = fc.fpca(fc.as_curves({"x": x, "y": y}, TIME), "fourier", 5, 2, pooling="equal")
     assert np.allclose(result["eigenvalues"], [[9, 4]])
     assert np.allclose(result["eigenfunctions"][0], waves)
 

@@ -18,7 +18,7 @@ def run(run: Run) -> None:
         print("eeg: skipped, for want of data. Give the UCI folder with --eeg.")
         return
     alpha = fc.bandpass(curves, 8, 12.5, rate=256)
-    components = fc.fpca(alpha, n_components=run.pick(2, None, None))
+    components = fc.fpca(alpha, n_components=run.pick(2, None, None), pooling="equal")
     n_nodes, n_subjects = alpha.sizes["node"], alpha.sizes["sample"]
     wanted = round(0.01 * n_nodes * (n_nodes - 1) / 2)
     test = fc.permutation_test(

@@ -7,6 +7,7 @@ import pandas as pd
 
 import fudge_cvx as fc
 
+from ..models import precisions
 from ..runs import Run, mean_and_error
 
 FIRST_SEED = 7000
@@ -16,6 +17,7 @@ RULES = {
     "cv": lambda scores: fc.estimate(scores, select="cv"),
     "scv": lambda scores: fc.estimate(scores, select="scv"),
 }
+JOINT = ["gfgl", "ffgl", "ffgl2", "fgl", "ggl"]
 two_digits = partial(mean_and_error, digits=2)
 
 
@@ -31,3 +33,23 @@ def run(run: Run) -> None:
     table = rows.pivot_table("f1", ["p", "model"], "method", two_digits)[[*RULES, "null"]]
     table = table.rename(columns={"null": "auto's false edges, no difference"})
     run.table("selection", table.reset_index())
+    _joint(run)
+
+
+def _joint(run: Run) -> None:
+    methods = {name: name for name in run.pick(["gfgl"], *[JOINT] * 2)}
+    cells = [{"model": model, "p": run.pick(5, 30, 30)} for model in run.pick([2], [2, 3], [2, 3])]
+    options = {"seed": FIRST_SEED, "n_replicates": run.pick(1, 2, 25)}
+    rows = run.compare("joint", methods, cells, **options)
+    nulls = run.compare("joint", methods, cells, null=True, **options)
+    table = rows.pivot_table("f1", "method", "model", two_digits, sort=False).add_prefix("Model ")
+    table["mean"] = rows.groupby("method")["f1"].agg(two_digits)
+    table["false edges, no difference"] = nulls.groupby("method")["n_edges"].agg(two_digits)
+    x, y = precisions(3, run.pick(5, 15, 15))
+    for name, model, measure in (
+        ("three groups: F1", (x, x, y), "f1"),
+        ("three groups: false edges", (x, x, x), "n_edges"),
+    ):
+        study = fc.compare(methods, model, **options, n_jobs=run.n_jobs)
+        table[name] = study[measure].to_pandas().T.agg(two_digits)
+    run.table("selection_joint", table.reset_index())

@@ -1,1 +1,1 @@
-"""Readers for tables, array files and the UCI EEG database, and atomic writing."""
+"""One small reader for each format, behind `read.read_curves`; and atomic writing."""

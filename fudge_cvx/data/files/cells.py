@@ -1,5 +1,7 @@
 """A table's cells as labels or as numbers."""
 
+import re
+from numbers import Real
 from typing import Any
 from unicodedata import normalize
 
@@ -57,21 +59,23 @@ def try_numbers(column: pd.Series, decimal: str | None) -> tuple[Array, Array]:
     if column.dtype.kind in "fiu":
         return column.to_numpy(float, na_value=np.nan), np.zeros(len(column), bool)
     codes, labels = factorise(column)
-    text = pd.Series(labels, dtype=object).map(str).str.replace("−", "-")
+    # A cell that already holds a number has no decimal mark to be read.
+    held = np.array([isinstance(x, Real) and not isinstance(x, bool) for x in labels], bool)
+    text = pd.Series(np.where(held, "", labels), dtype=object).map(str).str.replace("−", "-")
     point = decimal or _decimal_mark(text, column.name)
     grouping = r"[,' \xa0\u202f]" if point == "." else r"[.' \xa0\u202f]"
     grouped = text.str.fullmatch(_GROUPED.format(mark=grouping) + rf"(?:\{point}\d*)?")
     plain = text.where(~grouped, text.str.replace(grouping, "", regex=True))
     if point == ",":
         plain = plain.str.translate(str.maketrans(",.", ".,"))
-    values = pd.to_numeric(plain, errors="coerce").to_numpy(float)
+    values = np.array([_as_float(x) for x in np.where(held, labels, plain)], float)
     return values[codes], (np.isnan(values) & ~text.isin(MISSING).to_numpy())[codes]
 
 
 def times(column: pd.Series, decimal: str | None) -> Array:
     """Numbers as they are; ISO time stamps and durations as seconds from the earliest."""
     stamps = column
-    if column.dtype.kind not in "fiumM" and ":" in str(column.iloc[0]):
+    if column.dtype.kind not in "fiumM" and re.search(r":|\d{4}-\d\d", str(column.iloc[0])):
         text = column.astype(str).str.strip()
         stamps = pd.to_datetime(text, format="ISO8601", errors="coerce", utc=True)
         if stamps.isna().all():
@@ -85,6 +89,24 @@ def times(column: pd.Series, decimal: str | None) -> Array:
             f"Column {column.name!r} has no time on {place(column, np.isnan(values))}."
         )
     return values
+
+
+def looks_numeric(cell: Any) -> bool:
+    return bool(re.match(r"\s*[-+−]?[.,]?\d", str(cell)))
+
+
+def are_quantities(labels: Array) -> bool:
+    """Whether all that are not missing are plain numbers. A leading zero marks a code."""
+    texts = [text for text in map(str, labels) if text not in MISSING]
+    return all(np.isfinite(_as_float(x)) and not re.match(r"0\d", x) for x in texts) and bool(texts)
+
+
+def _as_float(cell: Any) -> float:
+    """Python's own parser, since pandas' drops digits after many zeros."""
+    try:
+        return np.nan if isinstance(cell, str) and "_" in cell else float(cell)
+    except ValueError:
+        return np.nan
 
 
 def _decimal_mark(text: pd.Series, name: Any) -> str:

@@ -1,8 +1,10 @@
 """Bytes to and from the disk, with every failure turned into a clear error."""
 
+import bz2
 import contextlib
 import gzip
 import io
+import lzma
 import os
 import uuid
 from collections.abc import Iterator
@@ -13,6 +15,11 @@ from ..._memory import require_memory
 from ...errors import InputError
 
 _CHUNK = 2**24
+_COMPRESSIONS: dict[bytes, Any] = {
+    b"\x1f\x8b": gzip.open,
+    b"BZh91AY": bz2.open,
+    b"\xfd7zXZ": lzma.open,
+}
 _GROWTH = 5  # a parsed table's peak memory, as a multiple of its text
 
 
@@ -39,15 +46,17 @@ def reading(name: Any, kind: str) -> Iterator[None]:
         raise InputError(f"Cannot read {name} as {kind}; it may be damaged ({error}).") from error
 
 
-def read_all(stream: IO[bytes] | gzip.GzipFile, name: Any) -> bytes:
-    """A stream's content, un-gzipped if need be, and refused as soon as it grows too large."""
+def read_all(stream: IO[bytes], name: Any) -> bytes:
+    """A stream's content, decompressed if need be, and refused as soon as it grows too large."""
     chunks: list[bytes] = []
     while chunk := stream.read(_CHUNK):
         chunks.append(chunk)
         require_memory(_GROWTH * sum(map(len, chunks)), f"Reading {name}", "Split the file.")
     content = b"".join(chunks)
-    if content.startswith(b"\x1f\x8b"):
-        return read_all(gzip.GzipFile(fileobj=io.BytesIO(content)), name)
+    del chunks
+    for mark, unpack in _COMPRESSIONS.items():
+        if content.startswith(mark):
+            return read_all(unpack(io.BytesIO(content)), name)
     return content
 
 

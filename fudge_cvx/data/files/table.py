@@ -1,7 +1,6 @@
 """Long and wide tables as curves."""
 
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+import re
 from typing import Any
 
 import numpy as np
@@ -15,64 +14,36 @@ from ...errors import InputError, warn
 from ..curves import DIMS
 from ..trials import matching
 from . import cells
+from .request import Request
 
 # Past this many grid cells a row, each curve keeps its own times.
 _SPARSEST_GRID = 4
+# A header that is a time: 0.5, t3, time_10, X4, V7 or 20ms.
+_TIMED = re.compile(r"(time[_ ]?|t_?|x|v|)([-+]?\d*[.,]?\d+(?:e[-+]?\d+)?) ?(m?s|)", re.IGNORECASE)
 
 
-@dataclass(frozen=True)
-class Columns:
-    """What the user calls each column. None stands for the default name."""
-
-    sample: Sequence[str]
-    group: str
-    time: str
-    node: str | None
-    value: str | None
-    nodes: Sequence[str] | None
-    where: Mapping[str, Any]
-
-    @property
-    def labels(self) -> list[str]:
-        return [*self.sample, self.group, self.node or "node", *self.where]
-
-    @property
-    def all(self) -> list[str]:
-        return [*self.labels, self.time, self.value or "value"]
-
-    def is_numeric(self, header: list[str]) -> list[bool]:
-        """The times and the values, which in a wide table may be any column but a label."""
-        keys = [cells.column_key(name) for name in header]
-        if cells.column_key(self.value or "value") in keys:
-            return [
-                key in map(cells.column_key, [self.time, self.value or "value"]) for key in keys
-            ]
-        return [key not in map(cells.column_key, ["", *self.labels]) for key in keys]
-
-
-def table_to_curves(table: pd.DataFrame, columns: Columns, decimal: str | None) -> xr.DataArray:
-    table = _tidy(table)
-    for name, wanted in columns.where.items():
-        codes, labels = cells.factorise(_column(table, name))
-        table = table[matching(labels, name, wanted)[codes]]
-    keys = {name: _labels(_column(table, name)) for name in [columns.group, *columns.sample]}
+def table_to_curves(table: pd.DataFrame, request: Request) -> xr.DataArray:
+    table = _with_time_column(selected(_without_units(tidy(table)), request), request)
+    keys = {name: _labels(column_of(table, name)) for name in [request.group, *request.sample]}
     sample = np.zeros(len(table), np.intp)
     for codes, labels in keys.values():
         sample = pd.factorize(sample * len(labels) + codes)[0]
     # Codes count up in order of appearance, so a sample starts where their maximum rises.
     first = np.flatnonzero(np.diff(np.maximum.accumulate(sample), prepend=-1))
-    time = cells.times(_column(table, columns.time), decimal)
-    used = {cells.column_key(name) for name in [*keys, columns.time]}
+    time = cells.times(column_of(table, request.time), request.decimal)
+    used = {cells.column_key(name) for name in [*keys, request.time]}
     rest = table[[name for name in table if cells.column_key(name) not in used]]
-    node, nodes, value, rest = _observations(table, rest, columns, decimal)
+    node, nodes, value, rest = _observations(table, rest, request)
 
     coords: dict[str, Any] = {"sample": np.arange(len(first)), "node": nodes}
+    numeric = []
     for name, column in rest.items():
         codes, labels = cells.factorise(column)
         if (codes == codes[first][sample]).all() and cells.column_key(name) not in DIMS:
             coords[cells.column_key(name)] = ("sample", np.array(labels[codes[first]].tolist()))
-    names = [f"{name}_name" if name in DIMS else name for name in columns.sample]
-    for name, key in [*zip(names, columns.sample), ("group", columns.group)]:
+            numeric += [cells.column_key(name)] * cells.are_quantities(labels)
+    names = [f"{name}_name" if name in DIMS else name for name in request.sample]
+    for name, key in [*zip(names, request.sample), ("group", request.group)]:
         codes, labels = keys[key]
         coords[name] = ("sample", labels[codes[first]])
     # A long table has one value a row, and a wide one has a value for each node.
@@ -82,14 +53,57 @@ def table_to_curves(table: pd.DataFrame, columns: Columns, decimal: str | None) 
     curve = sample[row] * len(nodes) + node[seen]
     _require_all_curves(curve, coords, [*names, "group"])
     tick, grid = pd.factorize(time, sort=True)
+    is_new = np.r_[True, np.diff(grid) > 4 * np.spacing(np.abs(grid).max())]  # not just by rounding
+    tick, grid = (is_new.cumsum() - 1)[tick], grid[is_new]
     kept = _without_repeats(curve * len(grid) + tick[row], value, table, row, rest)
     shape = (len(first), len(nodes))
     values, timing = _pivot(curve[kept], tick[row[kept]], value[kept], grid, shape)
-    return xr.DataArray(values, coords | timing, DIMS, attrs={"sample_columns": ",".join(names)})
+    attrs = {"sample_columns": ",".join(names), "numeric_columns": ",".join(numeric)}
+    return xr.DataArray(values, coords | timing, DIMS, attrs=attrs)
 
 
-def _tidy(table: pd.DataFrame) -> pd.DataFrame:
-    """Drop blank rows and unnamed columns."""
+def selected(table: pd.DataFrame, request: Request) -> pd.DataFrame:
+    for name, wanted in request.where.items():
+        codes, labels = cells.factorise(column_of(table, name))
+        table = table[matching(labels, name, wanted)[codes]]
+    return table
+
+
+def _without_units(table: pd.DataFrame) -> pd.DataFrame:
+    """Skip a first row that holds no number at all, above rows that do."""
+    top = [[cells.looks_numeric(cell) for cell in row] for row in table.head(2).to_numpy()]
+    if len(top) < 2 or any(top[0]) or not any(top[1]):
+        return table
+    units = [cell for cell in table.iloc[0] if isinstance(cell, str) and cell.strip()]
+    warn(f"Skipped the row under the header, which looks like units: {listing(units, 5)}.")
+    return table.iloc[1:]
+
+
+def _with_time_column(table: pd.DataFrame, request: Request) -> pd.DataFrame:
+    """A table with a column for each time becomes a long one."""
+    if find(table, request.time) or not find(table, request.node or "node"):
+        return table
+    labels = {cells.column_key(name) for name in request.labels}
+    found = {
+        n: _TIMED.fullmatch(str(n).strip()) for n in table if cells.column_key(n) not in labels
+    }
+    timed = {name: match for name, match in found.items() if match}
+    if len(timed) < 2 or len({(match[1], match[3]) for match in timed.values()}) > 1:
+        return table
+    require_memory(150 * len(table) * len(timed), "This table", "Split the file.")
+    values = np.column_stack([cells.numbers(table[name], request.decimal) for name in timed])
+    times = [float(match[2].replace(",", ".")) for match in timed.values()]
+    long = table.drop(columns=list(timed)).iloc[np.arange(len(table)).repeat(len(timed))]
+    more = {request.time: np.tile(times, len(table)), request.value or "value": values.ravel()}
+    return long.assign(**more)
+
+
+def tidy(table: pd.DataFrame) -> pd.DataFrame:
+    """Drop blank rows and unnamed columns. The named levels of an index become columns."""
+    levels = [name for name in table.index.names if name not in (None, "line", *table.columns)]
+    table = table.reset_index(levels) if levels else table
+    if isinstance(table.index, pd.MultiIndex):
+        table = table.reset_index(drop=True)
     empty = np.ones(len(table), bool)
     for i in range(table.shape[1]):
         if empty.any():
@@ -111,14 +125,14 @@ def _tidy(table: pd.DataFrame) -> pd.DataFrame:
     return table
 
 
-def _find(table: pd.DataFrame, name: str) -> list[Any]:
+def find(table: pd.DataFrame, name: str) -> list[Any]:
     if name in table.columns:
         return [name]
     return [own for own in table.columns if cells.column_key(own) == cells.column_key(name)]
 
 
-def _column(table: pd.DataFrame, name: str) -> pd.Series:
-    found = _find(table, name)
+def column_of(table: pd.DataFrame, name: str) -> pd.Series:
+    found = find(table, name)
     if len(found) != 1:
         raise InputError(
             f"The table has no {'single ' * bool(found)}column {name!r}; its columns are "
@@ -135,19 +149,19 @@ def _labels(column: pd.Series) -> tuple[Array, Array]:
 
 
 def _observations(
-    table: pd.DataFrame, rest: pd.DataFrame, columns: Columns, decimal: str | None
+    table: pd.DataFrame, rest: pd.DataFrame, request: Request
 ) -> tuple[Array, Array, Array, pd.DataFrame]:
     """Each value's node, the nodes' names, the values row by row, and the columns left over."""
     wide = []
-    if columns.nodes is not None:
-        wide = [_column(table, name).name for name in columns.nodes]
-    elif not (columns.node or columns.value or _find(table, "node") or _find(table, "value")):
+    if request.nodes is not None:
+        wide = [column_of(table, name).name for name in request.nodes]
+    elif not (request.node or request.value or find(table, "node") or find(table, "value")):
         for name, column in rest.items():
-            values, unreadable = cells.try_numbers(column, decimal)
+            values, unreadable = cells.try_numbers(column, request.decimal)
             if not (unreadable.any() and np.isnan(values).all()):
                 wide.append(name)
-    if len(wide) > 1 or columns.nodes:
-        value = np.column_stack([cells.numbers(table[name], decimal) for name in wide])
+    if len(wide) > 1 or request.nodes:
+        value = np.column_stack([cells.numbers(table[name], request.decimal) for name in wide])
         node = np.tile(np.arange(len(wide)), len(table))
         return (
             node,
@@ -156,11 +170,11 @@ def _observations(
             rest.drop(columns=wide, errors="ignore"),
         )
     of_node, of_value = (
-        _column(table, columns.node or "node"),
-        _column(table, columns.value or "value"),
+        column_of(table, request.node or "node"),
+        column_of(table, request.value or "value"),
     )
     rest = rest.drop(columns=[of_node.name, of_value.name], errors="ignore")
-    return *_labels(of_node), cells.numbers(of_value, decimal), rest
+    return *_labels(of_node), cells.numbers(of_value, request.decimal), rest
 
 
 def _require_all_curves(curve: Array, coords: dict[str, Any], names: list[str]) -> None:

@@ -7,6 +7,7 @@ import itertools
 import re
 import warnings
 from collections.abc import Callable, Collection
+from functools import cache
 from typing import Any
 
 import pandas as pd
@@ -23,7 +24,11 @@ _MARKS = {
 }
 _CODE_PAGES = ["cp1252", "cp1250", "cp1251", "cp1253", "cp932", "gb18030", "cp949", "cp950"]
 _SEPARATORS = [",", ";", "\t", "|", " "]
-_HEADER_LINES = 200
+HEADER_LINES = 200
+_BINARY = (
+    "The file is binary, and in no format that is read: tables, workbooks, netCDF, npz, MATLAB, "
+    "FIF and EEGLAB. Convert it, or load it yourself and use as_curves."
+)
 
 
 def read_text(
@@ -38,8 +43,10 @@ def read_text(
     ``is_numeric(header)`` says which columns to read as numbers, if they plainly are. The rest
     stay text, as typed.
     """
-    content = _as_utf8(content, encoding)
+    content = as_utf8(content, encoding)
     separator, start, line, header = _find_header(content, {column_key(name) for name in known})
+    if _has_row_names(content, start, separator, len(header)):
+        header = ["", *header]
     numeric = [i for i, wanted in enumerate(is_numeric(header)) if wanted]
     header = [*header, ""]  # a spare column catches the cells of an overlong row
     text = dict.fromkeys(range(len(header)), object)
@@ -51,6 +58,8 @@ def read_text(
         "skipinitialspace": True,
         "decimal": decimal or ".",
     }
+    if (decimal or ".").encode() + b"0000" in content and _drops_digits():
+        options["float_precision"] = "round_trip"
 
     def parse(**more: Any) -> pd.DataFrame:
         stream = io.BytesIO(content)
@@ -75,28 +84,13 @@ def read_text(
     return table
 
 
-def workbook_as_text(content: bytes, known: Collection[str], sheet: str | None) -> bytes:
-    """The sheet that holds the table, as CSV, so that one set of rules reads both."""
-    sheets = pd.read_excel(io.BytesIO(content), None, header=None, dtype=object, na_filter=False)
-    if sheet is not None and sheet not in sheets:
-        raise InputError(f"The workbook has no sheet {sheet!r}; it has {listing(sheets)}.")
-    keys = {column_key(name) for name in known}
-    hits = {
-        name: len(keys & {column_key(cell) for cell in cells.head(_HEADER_LINES).values.flat})
-        for name, cells in sheets.items()
-    }
-    best = [sheet] if sheet else [name for name in hits if hits[name] == max(hits.values())]
-    if len(best) > 1 and max(hits.values()):
-        raise InputError(f"The sheets {listing(best)} all hold a table. Pick one with sheet=.")
-    return sheets[best[0]].to_csv(header=False, index=False).encode()
-
-
-def _as_utf8(content: bytes, encoding: str | None) -> bytes:
+def as_utf8(content: bytes, encoding: str | None) -> bytes:
     encoding = encoding or next((v for k, v in _MARKS.items() if content.startswith(k)), None)
-    if encoding is None and content[:200].count(0) > len(content[:200]) / 4:
-        encoding = (
-            "utf-16-be" if content[:200:2].count(0) > content[1:200:2].count(0) else "utf-16-le"
-        )
+    even, odd = content[:200:2].count(0), content[1:200:2].count(0)
+    if encoding is None and max(even, odd) > len(content[:200]) / 4 and min(even, odd) < 5:
+        encoding = "utf-16-be" if even > odd else "utf-16-le"
+    if encoding is None and b"\0" in content:
+        raise InputError(_BINARY)
     if encoding is not None or not content.isascii():
         try:
             content = content.decode(encoding or "utf-8").encode()
@@ -105,8 +99,29 @@ def _as_utf8(content: bytes, encoding: str | None) -> bytes:
                 raise InputError(f"The file cannot be decoded as {encoding}: {error}.") from None
             content = content.decode(_guess_code_page(content)).encode()
     if b"\0" in content:
-        raise InputError("The file is not a table, netCDF, npz, xlsx or FIF file, or is damaged.")
+        raise InputError(_BINARY)
     return content.removeprefix(codecs.BOM_UTF8).removesuffix(b"\x1a")
+
+
+@cache
+def _drops_digits() -> bool:
+    """Before version 3.1, pandas' fast parser counts leading zeros among its 17 digits."""
+    return bool(pd.read_csv(io.StringIO(f"x\n{1e-20:.20f}"))["x"][0] == 0)
+
+
+def split_line(text: str, separator: str) -> list[str]:
+    rows = [text.strip() if separator == " " else text]
+    return [
+        cell.strip() for cell in next(csv.reader(rows, delimiter=separator, skipinitialspace=True))
+    ]
+
+
+def _has_row_names(content: bytes, start: int, separator: str, width: int) -> bool:
+    """R's write.table gives every row a name of its own, and the header no cell for it."""
+    lines = content[start : start + 2**20].decode(errors="ignore").splitlines()[:-1][:HEADER_LINES]
+    rows = [split_line(line, separator) for line in lines if line.strip()]
+    longer = all(len(row) == width + 1 and row[-1] for row in rows)
+    return longer and len({row[0] for row in rows}) == len(rows) > 1
 
 
 def _guess_code_page(content: bytes) -> str:
@@ -135,16 +150,15 @@ def _find_header(content: bytes, keys: set[str]) -> tuple[str, int, int, list[st
     """The separator, the offset of the data, the header's line number, and its names."""
     best: tuple[tuple[int, int], tuple[str, int, int, list[str]]] | None = None
     lines = re.finditer(rb"([^\r\n]*)(?:\r\r\n|\r\n|\r|\n|$)", content)
-    for number, line in enumerate(itertools.islice(lines, _HEADER_LINES), start=1):
+    for number, line in enumerate(itertools.islice(lines, HEADER_LINES), start=1):
         text = line[1].decode()
         for separator in _SEPARATORS if text.strip() else []:
-            rows = [text.strip() if separator == " " else text]
-            names = next(csv.reader(rows, delimiter=separator, skipinitialspace=True))
+            names = split_line(text, separator)
             hits = len(keys & {column_key(name) for name in names})
             # Prose has spaces too, so they separate only where nothing else does as well.
             rank = (hits, int(separator != " " and len(names) > 1))
             if best is None or rank > best[0]:
-                best = rank, (separator, line.end(), number, [name.strip() for name in names])
+                best = rank, (separator, line.end(), number, names)
         if best is not None and best[0][0] == len(keys):
             break
     if best is None:

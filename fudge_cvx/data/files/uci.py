@@ -24,6 +24,16 @@ ARCHIVE_SUFFIXES = (".tar", ".tar.gz", ".tgz", ".zip")
 _HEADING = re.compile(rb"^# *(S1|S2 nomatch|S2 match)([^,\n]*), *trial +(\d+)", re.MULTILINE)
 
 
+def belongs(path: Path) -> bool:
+    """Whether it is a trial, or an archive that may hold some."""
+    name = path.name.lower()
+    if name.endswith(".zip") and zipfile.is_zipfile(path):
+        with zipfile.ZipFile(path) as archive:
+            inner = [PurePosixPath(member).name.lower() for member in archive.namelist()]
+        return any(n.endswith(ARCHIVE_SUFFIXES) or TRIAL_NAME.fullmatch(n) for n in inner)
+    return name.endswith(ARCHIVE_SUFFIXES) or bool(TRIAL_NAME.fullmatch(name))
+
+
 def read_uci(path: Path, where: Mapping[str, Any]) -> xr.DataArray:
     """Every trial below ``path``. Those that ``where`` rules out are not even parsed."""
     trials: dict[tuple[str, ...], pd.DataFrame] = {}
@@ -54,7 +64,10 @@ def read_uci(path: Path, where: Mapping[str, Any]) -> xr.DataArray:
             warn(f"Skipped {len(files)} trial files that are {reason}: {listing(files, 3)}.")
     if not trials:
         reason = f"; all have one of {listing(sorted(excluded))}" if excluded else ""
-        raise InputError(f"{path} has no usable UCI EEG trial, like co2a0000364.rd.000.gz{reason}.")
+        raise InputError(
+            f"{path} has no usable UCI EEG trial, like co2a0000364.rd.000.gz{reason}. Other "
+            "studies are read from a folder with a file for each subject, and participants=."
+        )
     keys = sorted(trials, key=lambda key: (key[:2], int(key[2])))
     first = trials[keys[0]]
     for key, trial in trials.items():
@@ -63,9 +76,8 @@ def read_uci(path: Path, where: Mapping[str, Any]) -> xr.DataArray:
     coords: dict[str, Any] = {name: ("sample", list(k)) for name, k in zip(names, zip(*keys))}
     coords |= {"node": list(first.index), "time": first.columns.to_numpy(float)}
     values = np.stack([trials[key].loc[first.index].to_numpy() for key in keys])
-    return xr.DataArray(
-        values, coords, DIMS, attrs={"sample_columns": "subject,trial", "rate": 256.0}
-    )
+    attrs = {"sample_columns": "subject,trial", "rate": 256.0, "time_unit": 1 / 256}
+    return xr.DataArray(values, coords, DIMS, attrs=attrs)
 
 
 def _parse(name: str, content: bytes) -> pd.DataFrame:

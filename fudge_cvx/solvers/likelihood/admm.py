@@ -45,8 +45,25 @@ def admm(problem: Likelihood, start: Outcome, tol: float, max_iter: int) -> Outc
                 state, rho, previous = sparse + move + dual * rho / wanted, wanted, np.inf
                 anderson.reset()
                 continue
-        state = anderson.propose(fallback.ravel(), (metric * move).ravel()).reshape(state.shape)
+        output = _hastened(problem, fallback, move, dual, rho)
+        state = anderson.propose(output.ravel(), (metric * move).ravel()).reshape(state.shape)
     return outcome._replace(n_iter=max(max_iter, outcome.n_iter))
+
+
+def _hastened(problem: Likelihood, state: Array, move: Array, dual: Array, rho: float) -> Array:
+    """Lengthen the move towards Newton's, where no penalty acts and the curvature is far below ρ.
+
+    Such are the precisions of a node's faint components, which would take thousands of steps. The
+    penalty may leave each group's free, or only what the groups share.
+    """
+    own = problem.own_blocks
+    if not (gain := np.maximum(0.4 * rho / problem.own_curvature - 1, 0.0)).any():
+        return state
+    pull, part, state = dual[:, own], move[:, own], state.copy()
+    rounding = 1e-9 * np.abs(pull).max() + 1e-12 / np.sqrt(problem.own_curvature)
+    shared = (np.abs(pull.sum(axis=0)) <= rounding) * part.mean(axis=0)
+    state[:, own] += gain * np.where((np.abs(pull) <= rounding).all(axis=0), part, shared)
+    return state
 
 
 def _natural_rho(spectrum: Array, force: float) -> float:

@@ -50,6 +50,9 @@ class Likelihood:
         self.weights = (weights / weights.mean())[:, None, None]
         self._steps = 1 / (weights.mean() * self.units**2)
         self.covariances = self.pack(covariances) / self.units
+        self.own_blocks = np.flatnonzero(rows == cols)
+        variance = self.covariances[:, self.own_blocks, :: size + 1].mean(axis=0)
+        self.own_curvature = np.maximum(variance[:, a] * variance[:, b], 1e-24)
 
     def pack(self, matrices: Array) -> Array:
         """Reads the upper triangle only."""
@@ -82,7 +85,11 @@ class Likelihood:
         point = None if warm is None else self.at(self.take(warm))
         if point is None:
             variance = np.where(self.on_diagonal, self.covariances, 1.0)
-            point = self.at(self.on_diagonal / np.maximum(variance, 1e-6))
+            own = self.on_diagonal / np.maximum(variance, 1e-6)
+            # Faint components' precisions differ hugely, and a penalty would tie them only slowly.
+            if len(own) > 1 and not np.allclose(self.prox(own, 1.0), own, 1e-12):
+                own[:] = self.on_diagonal / np.maximum((self.weights * variance).mean(axis=0), 1e-6)
+            point = self.at(own)
         assert point is not None
         return point
 

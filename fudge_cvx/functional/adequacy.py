@@ -1,0 +1,85 @@
+"""Warn where scores will not stand for the curves that they came from."""
+
+import numpy as np
+import xarray as xr
+
+from .._types import Array
+from ..data.screening import warn_of_quiet_samples
+from ..errors import warn
+from .holdout import MOST_NODES, at_even_ranks, node_variances
+from .smoothing import Expansion
+
+_LITTLE = 0.2  # of the variance
+# A stationary series with this many independent stretches is better cut into windows.
+_MANY_DIMENSIONS = 16
+
+
+def warn_of_lost_signal(curves: xr.DataArray, expansion: Expansion, axes: Array) -> None:
+    """``axes`` is (node, L, M): the components that are kept."""
+    nodes = at_even_ranks(node_variances(curves.values), MOST_NODES)
+    amplitudes = np.array([np.nanvar(sample, axis=1).mean() for sample in curves.values])
+    warn_of_quiet_samples(curves, np.sqrt(amplitudes), axes.shape[0] * axes.shape[2])
+    if "observed_at" in curves.coords:  # with no common times, the mean curve is the basis's
+        totals = [np.nanmean(np.nanvar(curves.values[:, node], axis=1)) for node in nodes]
+        means = expansion.coefficients[:, nodes].mean(axis=0)
+        totals = np.maximum(totals - (means**2).sum(axis=1), 0)
+    else:
+        totals = np.array([_profile(curves.values[:, node]).mean() for node in nodes])
+    if len(curves) < 4 or not (totals > 0).all():
+        return
+    deviations = (
+        expansion.coefficients[:, nodes] - expansion.coefficients[:, nodes].mean(0)
+    ).swapaxes(0, 1)
+    in_basis, in_scores = (
+        np.median((part**2).sum(axis=2).mean(axis=1) / totals)
+        for part in (deviations, deviations @ axes[nodes])
+    )
+    if in_basis < _LITTLE:
+        warn(
+            f"The basis of {expansion.basis.size} functions keeps only {in_basis:.1%} of the "
+            "curves' variance. Unless the rest is noise, raise n_basis, or use basis='fourier'."
+        )
+    elif in_scores < _LITTLE:
+        warn(
+            f"The {axes.shape[2]} components keep only {in_scores:.1%} of the curves' variance. "
+            "Raise n_components, or cut the curves with windows."
+        )
+    if (count := _dimensions(deviations)) >= _MANY_DIMENSIONS and _is_steady(expansion, nodes):
+        warn(
+            "The curves do not look time-locked: no time differs from another, and their variance "
+            f"is spread over about {count:.0f} components. Edges will be hard to find. Cut such "
+            "recordings into short pieces with windows(curves, 10), or --window 10."
+        )
+
+
+def _profile(values: Array) -> Array:
+    """The variance between samples, at each time that at least two have."""
+    return (
+        np.nanvar(values[:, (~np.isnan(values)).sum(axis=0) > 1], axis=0)
+        if len(values) > 1
+        else np.zeros(1)
+    )
+
+
+def _directions(coefficients: Array) -> Array:
+    """At unit length, so that a few loud samples do not speak for all."""
+    length = np.linalg.norm(coefficients, axis=2, keepdims=True)
+    return coefficients / np.where(length > 0, length, 1.0)
+
+
+def _dimensions(deviations: Array) -> float:
+    """The participation ratio (tr K)² / tr K², less its bias in small samples."""
+    unit, n = _directions(deviations), deviations.shape[1]
+    overlap = ((unit.mT @ unit) ** 2).sum(axis=(1, 2))
+    return float(1 / max(np.median((overlap - n * n / (n - 1)) / (n * (n - 1))), 1 / unit.shape[2]))
+
+
+def _is_steady(expansion: Expansion, nodes: Array) -> bool:
+    """Whether the mean curve is flat and the variance even, away from the ends."""
+    basis = expansion.basis
+    design = basis(basis.start + basis.length * np.linspace(0.05, 0.75, 4 * basis.size))
+    design = design - design.mean(axis=0)
+    values = _directions(expansion.coefficients[:, nodes] @ design.T)
+    variance = values.var(axis=0).mean(axis=0)
+    locked = (values.mean(axis=0) ** 2).mean() / (values**2).mean() - 1 / len(values)
+    return bool(locked < 0.05 and variance.std() < 0.35 * variance.mean())

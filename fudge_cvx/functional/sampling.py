@@ -1,0 +1,75 @@
+"""Evenly sampled curves: their step, and their rate in Hz."""
+
+import numpy as np
+import xarray as xr
+
+from .._checks import number
+from .._types import Array
+from ..data.curves import times_of
+from ..errors import InputError, warn
+
+_MOST_THINNING = 20
+
+
+def step_of(times: Array, what: str) -> float:
+    """The typical step along the last axis."""
+    gaps = np.diff(np.sort(times), axis=-1)
+    gaps = gaps[gaps > 0]
+    if not gaps.size:
+        raise InputError(f"{what} needs curves with more than one time point.")
+    typical = np.quantile(gaps, 0.5, method="lower")
+    return float(gaps[np.abs(gaps / typical - 1) < 0.4].mean())  # stamps may be rounded
+
+
+def ticks_of(curves: xr.DataArray, what: str) -> tuple[Array, float]:
+    """Each time as a whole number of steps from its sample's start, and the step."""
+    times = times_of(curves)
+    step = step_of(times, what)
+    position = (times - np.nanmin(times, axis=-1, keepdims=True)) / step
+    too_close = np.diff(np.sort(np.round(position)), axis=-1) == 0
+    if np.nanmax(np.abs(position - np.round(position))) > 0.3 or too_close.any():
+        raise InputError(f"{what} needs evenly spaced times. Resample the curves first.")
+    if times.ndim > 1:
+        starts = np.nanmin(times, axis=2, keepdims=True)
+        position += np.round((starts - starts.min(axis=1, keepdims=True)) / step)
+    return np.round(position), step
+
+
+def on_even_grid(curves: xr.DataArray, what: str) -> tuple[Array, float]:
+    """The values with NaN at every step that was skipped, and the step."""
+    ticks, step = ticks_of(curves, what)
+    if ticks.ndim == 1 and ticks[-1] == len(ticks) - 1:
+        return curves.values, step
+    if np.nanmax(ticks) >= 20 * curves.sizes["time"]:
+        raise InputError(f"{what} needs fewer gaps: under 5% of a curve is observed.")
+    sample, node, point = np.nonzero(~np.isnan(curves.values))
+    at = np.broadcast_to(ticks, curves.shape)[sample, node, point].astype(int)
+    out = np.full((*curves.shape[:2], at.max() + 1), np.nan)
+    out[sample, node, at] = curves.values[sample, node, point]
+    return out, step
+
+
+def rate_of(curves: xr.DataArray, step: float, given: float | None) -> float:
+    """The rate in Hz. The one that came with the data is held against their step as it is now."""
+    own = _own_rate(curves, step) if "rate" in curves.attrs else None
+    if given is not None:
+        rate = number("rate", given, strict=True)
+        if own is not None and abs(rate / own - 1) > 0.01:
+            warn(f"The rate was given as {rate:g} Hz, but the curves' own is {own:g} Hz.")
+        return rate
+    if own is None:
+        stale = "The curves' times have changed since their rate was recorded. "
+        stale *= "rate" in curves.attrs
+        raise InputError(f"{stale}Filtering needs the sampling rate in Hz: give rate.")
+    return own
+
+
+def _own_rate(curves: xr.DataArray, step: float) -> float | None:
+    rate, unit = number("rate", curves.attrs["rate"], strict=True), curves.attrs.get("time_unit")
+    thinning = step * rate * (unit or 1.0)
+    if 1 < round(thinning) <= _MOST_THINNING and np.isclose(thinning, round(thinning), 1e-4):
+        return rate / round(thinning) if unit else rate if step == 1 else None
+    # Times may have been turned into seconds, milliseconds or sample numbers.
+    if not unit or np.isclose(step, [1 / rate, 1e3 / rate, 1 / (rate * unit), 1], 1e-4).any():
+        return rate
+    return rate / thinning if 1 / _MOST_THINNING < thinning < _MOST_THINNING else None
