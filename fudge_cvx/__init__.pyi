@@ -1,5 +1,7 @@
 from . import plot as plot
+from .checking.cases import Case as Case
 from .checking.report import Report as Report
+from .checking.suite import check_solver as check_solver
 from .checking.verification import verify as verify
 from .comparison.study import compare as compare
 from .comparison.study import comparison_summary as comparison_summary

@@ -4,7 +4,7 @@ from importlib import import_module
 
 from .runs import main
 
-NAMES = "agreement roc bumps variants selection inference edges real_data theory eeg"
+NAMES = "agreement referee roc bumps variants selection inference edges real_data theory eeg"
 STUDIES = {name: import_module(f"validation.studies.{name}").run for name in NAMES.split()}
 
 if __name__ == "__main__":

@@ -39,7 +39,7 @@ def _checks(problem: Problem, candidate: Any, tol: float, notes: list[str]) -> I
     yield Check(domain, float(not loss < np.inf), 0)
     yield Check("meets the penalty's constraints", float(not cost < np.inf), 0)
     try:
-        best = _solved(problem)
+        best = solved(problem)
     except UnboundedError as error:
         notes.append(f"No candidate can be right. {error}")
         yield Check("the problem has a solution", 1, 0)
@@ -49,20 +49,17 @@ def _checks(problem: Problem, candidate: Any, tol: float, notes: list[str]) -> I
         yield Check("the reference converged", 1, 0)
     if not loss + cost < np.inf:
         return
-    # A loss's level means nothing, so the gap is measured by what there is to gain.
-    natural = engine.curvature * engine.space.unit**2
-    scale = (
-        natural * engine.width
-        if engine.loss.per_group
-        else max(abs(best.objective), 1e-3 * natural)
-    )
     excess, proved = loss + cost - best.objective, np.isfinite(best.duality_gap)
     if proved:
         excess = max(excess + best.duality_gap, 0.0)
         notes.append(f"The objective is at most {excess:.3g} above the optimum, by duality.")
     else:
         notes.append("The dual is not known, so the gap is from our solution, and is no proof.")
-    yield Check("duality gap" if proved else "objective above our solution's", excess / scale, tol)
+    yield Check(
+        "duality gap" if proved else "objective above our solution's",
+        excess / gap_unit(problem, best),
+        tol,
+    )
     distance = _distance(problem, blocks, best.blocks)
     notes.append(f"Its relative distance from our solution is {distance:.1e}.")
     # Where solutions are many, a distant one can be right, so the residual has the last word.
@@ -71,6 +68,13 @@ def _checks(problem: Problem, candidate: Any, tol: float, notes: list[str]) -> I
         yield Check("optimality residual, if it is another solution", residual, np.sqrt(tol))
     if distance > _SAME:
         notes.extend(f"It looks like {slip}." for slip in _slips(problem, given, best))
+
+
+def gap_unit(problem: Problem, best: Fit) -> float:
+    """A loss's level means nothing, so a gap is measured by what there is to gain."""
+    engine = problem.core.engine
+    natural = engine.curvature * engine.space.unit**2
+    return natural * engine.width if best.per_group else max(abs(best.objective), 1e-3 * natural)
 
 
 def _without_noise(problem: Problem, blocks: Blocks) -> Blocks:
@@ -103,7 +107,7 @@ def _slips(problem: Problem, given: Blocks, best: Fit) -> list[str]:
             return [slip]
     for slip, other in _other_conventions(problem, given):
         try:
-            if _distance(problem, given, _solved(other, 1e-6, 2000).blocks) <= _SAME:
+            if _distance(problem, given, solved(other, 1e-6, 2000).blocks) <= _SAME:
                 return [slip]
         except (UnboundedError, InputError):
             continue
@@ -147,7 +151,7 @@ def _other_conventions(problem: Problem, given: Blocks) -> Iterator[tuple[str, P
             yield f"the solution for {factor:.3g} times this λ: another convention?", scaled(factor)
 
 
-def _solved(problem: Problem, tol: float = 1e-9, max_iter: int | None = None) -> Fit:
+def solved(problem: Problem, tol: float = 1e-9, max_iter: int | None = None) -> Fit:
     tol = tol if problem.core.bound.exact else max(tol, 1e-7)
     return next(
         problem.core.walk(

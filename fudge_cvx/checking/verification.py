@@ -20,11 +20,12 @@ from ..problems.base import Problem
 from ..problems.solving import fastest_solver
 from ..results.fit import Fit
 from ..solvers.blocks import all_pairs, norms
-from .candidate import judge
+from .candidate import gap_unit, judge
 from .report import Check, Report
 
 _SOLVE_TOL = 1e-9
 _GRADIENT_TOL = 1e-5
+_CLARABEL_SUBSET = 25
 # Clarabel stops at a small gap, which bounds only the square of its distance from the solution.
 _DISTANCE_TOL = {"scs": 1e-6, "clarabel": 1e-3}
 
@@ -64,17 +65,17 @@ def verify(
     tol = number("tol", tol, strict=True)
     if candidate is not None:
         return judge(problem, candidate, tol)
-    limit = problem.core.engine.verified_size if max_size is None else integer("max_size", max_size)
+    limit = None if max_size is None else integer("max_size", max_size)
     notes: list[str] = []
     checks = tuple(_checks(problem, tol, limit, generator(seed), notes))
     return Report(repr(problem), checks, tuple(notes))
 
 
 def _checks(
-    problem: Problem, tol: float, limit: int, rng: np.random.Generator, notes: list[str]
+    problem: Problem, tol: float, limit: int | None, rng: np.random.Generator, notes: list[str]
 ) -> Iterator[Check]:
     n_nodes, size = problem.moments.shape
-    count = min(n_nodes, max(limit // size, 2))
+    count = min(n_nodes, max((limit or problem.core.engine.verified_size) // size, 2))
     try:
         small = _declared(problem, np.arange(count))
     except InputError as error:
@@ -94,6 +95,8 @@ def _checks(
         yield Check(
             "optimality residual", fit.kkt_residual if fit.objective < np.inf else np.inf, tol
         )
+        if np.isfinite(fit.duality_gap):  # a proof, on all the nodes
+            yield Check("duality gap", fit.duality_gap / gap_unit(problem, fit), tol)
         if count < n_nodes:
             small = _declared(problem, _most_active(fit, count))
     else:
@@ -108,8 +111,14 @@ def _checks(
         yield Check("scs converged", float(not fit.converged), 0)
     if not len(fit.edge_keys):
         notes.append("The solution has no edges, so the comparison says little. Try a smaller λ.")
-    for solver in ("clarabel", "scs") if problem.core.engine.solvers else ("clarabel",):
-        yield from _agreement(small, fit, solver, tol)
+    # Clarabel's cost grows like (pM)⁶. Where a subset is needed anyway, it gets a smaller one.
+    fewer, its_fit = small, fit
+    if not limit and count < n_nodes and 1 < (second := _CLARABEL_SUBSET // size) < count:
+        its_fit = _solved(fewer := _declared(small, _most_active(fit, second)))
+        notes.append(f"Clarabel was given the {second} most active of those.")
+    yield from _agreement(fewer, its_fit, "clarabel", tol)
+    if problem.core.engine.solvers:
+        yield from _agreement(small, fit, "scs", tol)
 
 
 def _solved(problem: Problem) -> Fit:

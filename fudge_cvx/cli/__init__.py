@@ -9,6 +9,7 @@ import typer
 from ..errors import InputError, UnboundedError
 from .demo import demo, verify
 from .fit import fit
+from .referee import cases, check
 
 app = typer.Typer(
     help="Find where two populations' networks differ when each node is a curve.",
@@ -17,7 +18,7 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
     rich_markup_mode=None,
 )
-for command in (demo, fit, verify):
+for command in (demo, fit, verify, cases, check):
     app.command()(command)
 
 

@@ -28,9 +28,9 @@ def gate_p_value(samples: Samples, seed: int | None, workers: Workers) -> float:
 
 
 def _sequential(samples: Samples, n_tests: int, seed: int | None, workers: Workers) -> float:
-    """Stop early if the real groups beat all of the first draws, or are beaten ten times.
+    """Stop early if the real groups easily beat the first draws, or are beaten ten times.
 
-    The p-value is the exact chance, for exchangeable groups, of an outcome at least as strong.
+    The p-value bounds the chance, for exchangeable groups, of an outcome at least as strong.
     """
     samples.require(2, "a permutation test")
     first, most = 40 * n_tests - 1, 200 * n_tests - 1
@@ -42,7 +42,7 @@ def _sequential(samples: Samples, n_tests: int, seed: int | None, workers: Worke
         tasks = [(half,) for half in np.array_split(draws, 2)]
         null = np.concatenate(workers.run(shuffler.leading_sums, tasks, "Permutations"))
         beaten = np.r_[beaten, null >= observed * (1 - TIE)]
-        if len(beaten) == first and not beaten.any():
+        if len(beaten) == first and not beaten.any() and observed > null.max() + null.std():
             return 1 / (first + 1)
     count, n_draws = int(beaten.sum()), len(beaten)
     if count >= 10:

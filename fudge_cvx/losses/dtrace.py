@@ -9,6 +9,9 @@ from .._types import Array, Expression
 from ..data.moments import Moments
 from .base import Loss
 
+# Between these pM, cone solvers are fastest on the Hessian in full.
+_WIDTHS = 20, 40
+
 
 @dataclass(frozen=True)
 class FuDGELoss(Loss):
@@ -28,6 +31,11 @@ class FuDGELoss(Loss):
         ridge = self.ridge / 2 * cp.sum_squares(delta) if self.ridge else 0
         if delta.is_constant():
             return cp.sum_squares(a @ delta @ b.T) / 2 - linear + ridge
+        if _WIDTHS[0] < delta.shape[0] <= _WIDTHS[1]:
+            variance = moments.typical_variance
+            hessian = cp.psd_wrap(np.kron(*moments.covariances / variance))
+            squares = variance**2 / 2 * cp.quad_form(cp.vec(delta, order="C"), hessian)
+            return squares - linear + ridge
         # Naming AΔ keeps the constraint matrix sparse: AΔBᵀ in one step is a Kronecker product.
         half, spread = cp.Variable(a.shape), np.sqrt(moments.typical_variance)
         squares = cp.sum_squares(half @ (spread * b.T)) / 2

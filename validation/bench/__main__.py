@@ -9,6 +9,7 @@ BENCHMARKS = {
     "derived": derived.paths,
     "splitting": derived.against_scs,
     "fudge": fudge.against_fista,
+    "shapes": fudge.other_shapes,
     "references": fudge.against_references,
     "ggl": joint.against_gglasso,
     "jfgl": joint.against_paper,

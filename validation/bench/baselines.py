@@ -33,15 +33,21 @@ def residual(gradient: np.ndarray, delta: np.ndarray, lam: float, size: int) -> 
 
 
 def worst_residual(
-    scores: xr.DataArray, deltas: Iterable[np.ndarray], lams: Iterable[float]
+    scores: xr.DataArray,
+    deltas: Iterable[np.ndarray],
+    lams: Iterable[float],
+    symmetric: bool = False,
 ) -> float:
     s_x, s_y = (f.T @ f for f in factors(scores))
     matrices = (delta.reshape(s_x.shape) for delta in deltas)
     size = scores.sizes["component"]
-    return max(residual(s_x @ d @ s_y - s_y + s_x, d, lam, size) for d, lam in zip(matrices, lams))
+    slopes = ((s_x @ d @ s_y - s_y + s_x, d, lam) for d, lam in zip(matrices, lams))
+    return max(residual((g + g.T) / 2 if symmetric else g, d, lam, size) for g, d, lam in slopes)
 
 
-def fista_path(scores: xr.DataArray, lams: Iterable[float], tol: float) -> list[np.ndarray]:
+def fista_path(
+    scores: xr.DataArray, lams: Iterable[float], tol: float, symmetric: bool = False
+) -> list[np.ndarray]:
     """Warm-started FISTA with gradient restarts.
 
     It multiplies by the n × pM factors, not by the covariances, which is several times faster.
@@ -52,7 +58,7 @@ def fista_path(scores: xr.DataArray, lams: Iterable[float], tol: float) -> list[
     def gradient(delta: np.ndarray) -> np.ndarray:
         out = a.T @ (a @ delta @ b.T) @ b
         out -= linear
-        return out
+        return (out + out.T) / 2 if symmetric else out
 
     delta, found = np.zeros_like(linear), []
     for lam in lams:

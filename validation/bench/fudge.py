@@ -70,6 +70,29 @@ def _path_row(scores: xr.DataArray, margin: float) -> dict:
     }
 
 
+def other_shapes(run: Run) -> None:
+    """The lead over FISTA for a symmetric Δ, and for other M, all at pM = 300."""
+    rows, width = [], run.pick(48, 120, 300)
+    for size, symmetric in ((5, False), (5, True), (3, False), (12, False)):
+        curves = fc.simulate(2, width // size, m=size).curves
+        scores = fc.fpca_scores(curves, n_basis=4 * size, n_components=size)
+        problem = fc.FuDGE(scores, symmetric=symmetric)
+        top = problem.lambda_max
+        lams = np.geomspace(
+            top, 1.1 * fc.FuDGE(scores).lambda_floor or top / 2, run.pick(2, 20, 20)
+        )
+        made = partial(fc.FuDGE, scores, symmetric=symmetric)
+        made().path(lam=lams[:2])
+        ours, path = timed(lambda made=made, lams=lams: made().path(lam=lams, tol=TOL))
+        theirs, dense = timed(partial(fista_path, scores, lams, TOL, symmetric))
+        for deltas in ([fit.delta.values for fit in path], dense):
+            if worst_residual(scores, deltas, lams, symmetric) > TOL:
+                raise ArithmeticError("A solver missed the residual that it was timed at.")
+        row = {"case": f"M = {size}" + ", symmetric" * symmetric, "tuned, s": ours}
+        rows.append(row | {"FISTA, s": theirs, "times faster": theirs / ours})
+    run.table("bench_shapes", pd.DataFrame(rows))
+
+
 def _solve(scores: xr.DataArray, lam: float, solver: str) -> fc.Fit:
     return fc.FuDGE(scores, fc.GroupLasso(lam)).solve(solver, tol=TOL)
 
@@ -77,7 +100,7 @@ def _solve(scores: xr.DataArray, lam: float, solver: str) -> fc.Fit:
 def against_references(run: Run) -> None:
     """One solve at half of lambda_max. A blank is a size that CVXPY is not given."""
     rows = []
-    for p in run.pick([4], [10, 20], [10, 20, 30, 60]):
+    for p in run.pick([4], [10], [10, 20, 60]):
         scores = model_scores(2, p)
         lam = fc.FuDGE(scores).lambda_max / 2
         row = {"pM": str(5 * p)}

@@ -1,5 +1,7 @@
 """Time and peak memory at thousands of nodes, and as each dimension of the data grows."""
 
+import tracemalloc
+
 import numpy as np
 import pandas as pd
 import xarray as xr
@@ -87,12 +89,17 @@ def pipeline(p: int, n: int, n_times: int) -> dict:
     curves = fc.simulate(3, p, n, n_times=n_times).curves
     fc.estimate(fc.simulate(p=5).curves, n_edges=1)
     to_scores, scores = timed(lambda: fc.fpca_scores(curves))
+    tracemalloc.start()
+    fc.fpca_scores(curves)
+    peak = 1 + tracemalloc.get_traced_memory()[1] / curves.nbytes
+    tracemalloc.stop()
     to_path, _ = timed(lambda: fc.FuDGE(scores).path())
     return {
         "curves": f"{2 * n} × {p} × {n_times}",
         "data GB": curves.nbytes / 1e9,
         "L, M": f"{scores.attrs['n_basis']}, {scores.attrs['n_components']}",
         "to scores, s": to_scores,
+        "its peak / data": peak,
         "default path, s": to_path,
     }
 

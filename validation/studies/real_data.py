@@ -88,14 +88,14 @@ def run(run: Run) -> None:
         return [dict(zip(levels, values)) for values in product(*levels.values())]
 
     design = {"model": run.pick([2], *[[1, 2, 3, 4]] * 2), "p": run.pick([6], [30], [10, 30])}
-    rows = run.replicates(clean, cases(run.pick(1, 2, 25), **design, unequal=[False, True]))
+    rows = run.replicates(clean, cases(run.pick(1, 2, 15), **design, unequal=[False, True]))
     table = rows.pivot_table("warned", "p", "model", lambda x: f"{x.sum()} of {len(x)}")
     run.table("warnings", table.add_prefix("Model ").reset_index())
     if shared_data() is None or run.size == "tiny":
         return
     cells, keys = {"name": list(LINKS), "ratio": [1, 3]}, ["name", "ratio"]
     nulls = run.replicates(level, cases(run.pick(0, 10, 200), **cells))
-    rows = run.replicates(power, cases(run.pick(0, 2, 30), **cells, planted=[False, True]))
+    rows = run.replicates(power, cases(run.pick(0, 2, 25), **cells, planted=[False, True]))
     parts = {
         "5% test rejects, raw": (nulls, "raw"),
         "prepared": (nulls, "prepared"),

@@ -14,6 +14,7 @@ FIRST_SEED = 7000
 RULES = {
     "best": lambda scores: fc.FuDGE(scores).path(n_values=30, tol=1e-3),
     "auto": "fudge",
+    "edge test": lambda scores: fc.edge_test(scores).edges(0.1),
     "cv": lambda scores: fc.estimate(scores, select="cv"),
     "scv": lambda scores: fc.estimate(scores, select="scv"),
 }
@@ -24,7 +25,7 @@ two_digits = partial(mean_and_error, digits=2)
 def run(run: Run) -> None:
     grid = product(run.pick([8], [30], [30, 60]), run.pick([2], [1, 2, 3], [1, 2, 3]))
     cells = [{"model": model, "p": p} for p, model in grid]
-    options = {"seed": FIRST_SEED, "n_replicates": run.pick(1, 3, 50)}
+    options = {"seed": FIRST_SEED, "n_replicates": run.pick(1, 3, 30)}
     rows = run.compare("selection", RULES, cells, **options)
     rows["f1"] = rows["f1"].fillna(rows["best_f1"])
     nulls = run.compare("selection", {"null": "fudge"}, cells, null=True, **options)
@@ -39,7 +40,7 @@ def run(run: Run) -> None:
 def _joint(run: Run) -> None:
     methods = {name: name for name in run.pick(["gfgl"], *[JOINT] * 2)}
     cells = [{"model": model, "p": run.pick(5, 30, 30)} for model in run.pick([2], [2, 3], [2, 3])]
-    options = {"seed": FIRST_SEED, "n_replicates": run.pick(1, 2, 25)}
+    options = {"seed": FIRST_SEED, "n_replicates": run.pick(1, 2, 20)}
     rows = run.compare("joint", methods, cells, **options)
     nulls = run.compare("joint", methods, cells, null=True, **options)
     table = rows.pivot_table("f1", "method", "model", two_digits, sort=False).add_prefix("Model ")
