@@ -54,6 +54,7 @@ def compare(
         candidates; ``f1``, ``fdr``, ``power`` and ``n_edges`` the chosen graph; ``delta_error`` is
         Δ's relative distance from that of the scores' population. What a method does not give is
         NaN. ``seconds`` is all of its work, and ``warnings`` and ``failure`` hold what it raised.
+        xarray's ``sel`` has a ``method`` argument of its own, so pick by ``study["f1"].loc[name]``.
 
     >>> study = compare({"default": "fudge"}, model=4, p=6, m=2, n_replicates=2)
     >>> study["auc"].values

@@ -50,7 +50,8 @@ def warn_of_gains(scores: xr.DataArray, groups: Array, parts: list[Array]) -> No
             fewest = min(len(first), len(second))
             sure = fewest >= _FEWEST_SUBJECTS and plainly_differ(first, second)
             nodes = scores["node"].values
-            _warn_if_louder(groups[[q, r]], variances[[q, r]], nodes, sure, fewest > 20)
+            many = fewest >= _FEWEST_SUBJECTS and min(len(parts[q]), len(parts[r])) > 20
+            _warn_if_louder(groups[[q, r]], variances[[q, r]], nodes, sure, many)
 
 
 def warn_of_group_variances(variances: Array, groups: Array, nodes: Array, sizes: Array) -> None:

@@ -132,6 +132,9 @@ def _regressors(curves: xr.DataArray, name: str) -> Array:
         if not np.isfinite(columns).all():
             raise InputError(f"Some samples have no finite value for {name!r}.")
     else:
+        words = [x for x in pd.unique(values) if np.isnan(pd.to_numeric(str(x), errors="coerce"))]
+        if 0 < 3 * len(words) < len(pd.unique(values)):
+            warn(f"{name!r} is taken for a factor, since {listing(words, 3)} is not a number.")
         columns = pd.get_dummies(values).to_numpy(float)
     spread = np.ptp(columns, axis=0)
     return (columns - columns.mean(axis=0)) * (spread > 0) / np.where(spread > 0, spread, 1.0)

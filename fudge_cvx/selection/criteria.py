@@ -36,7 +36,10 @@ class _Follower:
     def __init__(self, engine: Engine, held: Moments) -> None:
         self.engine, self.held = engine, held
         self._warm: dict[str, Any] = {}
-        self._first = np.inf
+        self._losses: list[float] = []
+        # A wide problem's solutions swell near its floor, so they are looked at sooner.
+        self.is_wary = engine.is_heavy and engine.rests_at_zero
+        self._rounds = (12, 25, 50, _MAX_ITER) if self.is_wary else (_MAX_ITER,)
 
     def solution(self, penalty: Penalty) -> Blocks | None:
         engine, bound = self.engine, self.engine.bind(penalty, 1e-7)
@@ -47,7 +50,11 @@ class _Follower:
             if bound.method not in self._warm:
                 engine.precheck(bound)
             warm, tol = self._warm.get(bound.method), _TOL * (10 if engine.is_likelihood else 1)
-            found, warm = engine.solve(bound, warm, tol, _MAX_ITER, self._on_stall)
+            for steps in self._rounds:
+                found, warm = engine.solve(bound, warm, tol, steps, self._on_stall)
+                if found.converged or steps == _MAX_ITER:
+                    break
+                self._on_stall(found.blocks)
         except UnboundedError:
             return None
         if found.converged:
@@ -60,7 +67,7 @@ class _Follower:
         except _HopelessError:
             return np.nan, self
         loss = np.inf if blocks is None else self.engine.held_out(blocks, self.held)
-        self._first = loss if np.isinf(self._first) else self._first
+        self._losses += [loss] * bool(np.isfinite(loss))
         return loss, self  # with its warm start, which another process may have made
 
     def refitted(self, pattern: Blocks | None) -> float:
@@ -68,10 +75,13 @@ class _Follower:
         return np.inf if blocks is None else self.engine.held_out(blocks, self.held)
 
     def _on_stall(self, iterate: Blocks) -> None:
-        """Near a floor, solutions grow without bound. One that is already worse than the first
-        candidate cannot win, so whether it exists need not be settled."""
-        if self.engine.held_out(iterate, self.held) > self._first:
-            raise _HopelessError
+        """Near a floor, solutions grow without bound. One that has already lost the gain over the
+        first candidate, or a good part of it, cannot win; whether it exists need not be settled."""
+        if self._losses:
+            first, best = self._losses[0], min(self._losses)
+            limit = best + (first - best) / 4 if self.is_wary else first
+            if self.engine.held_out(iterate, self.held) > limit:
+                raise _HopelessError
 
 
 def cross_validation(
@@ -82,8 +92,15 @@ def cross_validation(
 
     def criterion(penalty: Penalty) -> Array:
         tasks = [(follower, penalty) for follower in followers]
-        losses, followers[:] = zip(*workers.run(_Follower.held_out, tasks, None))
-        return np.array(losses)
+        losses, batch = np.full(len(tasks), np.nan), 2 if followers[0].is_wary else len(tasks)
+        for some in (slice(batch), slice(batch, None)):  # one hopeless fold settles it
+            if tasks[some]:
+                losses[some], followers[some] = zip(
+                    *workers.run(_Follower.held_out, tasks[some], None)
+                )
+            if np.isnan(losses[some]).any():
+                break
+        return losses
 
     return criterion
 

@@ -29,7 +29,7 @@ class ByHand(Nested):
         amount = self.lam * step / 2
         blocks = np.sign(blocks) * np.maximum(np.abs(blocks) - amount, 0)
         length = np.linalg.norm(blocks, axis=2, keepdims=True)
-        return blocks * np.maximum(1 - amount / np.maximum(length, 1e-300), 0)
+        return blocks * (np.maximum(length - amount, 0) / np.maximum(length, 1e-300))
 
 
 class ElasticNet(Nested):

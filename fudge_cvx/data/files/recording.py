@@ -1,7 +1,9 @@
 """One subject's file: a matrix of times by nodes, with or without labels on either side."""
 
 import io
+import re
 from dataclasses import dataclass
+from itertools import compress
 from pathlib import Path
 
 import numpy as np
@@ -53,7 +55,7 @@ def _grid(content: bytes, request: Request) -> pd.DataFrame:
     require_memory(30 * len(content), "The file", "Save it as npy.")
     numbered = enumerate(as_utf8(content, request.encoding).decode().splitlines(), start=1)
     lines = {number: line for number, line in numbered if line.strip(" \t,;")}
-    body = [number for number, line in lines.items() if not line.lstrip().startswith("#")]
+    body = [number for number, line in lines.items() if not _is_comment(line)]
     if not body:
         raise InputError("The file is empty.")
     last = lines[body[-1]]
@@ -68,11 +70,11 @@ def _grid(content: bytes, request: Request) -> pd.DataFrame:
         names = [cell.lstrip("# ") for cell in split_line(lines[above[-1]].lstrip("# "), separator)]
         if len(names) == len(set(names)) == width:
             rows = {above[-1]: [f"#{name}" for name in names]} | rows
-    while len(rows) > 1 and len(rows[first := min(rows)]) == 1 < width - 1:
+    while len(rows) > 1 and width > 2 and not any(rows[first := min(rows)][1:]):
         if cells.looks_numeric(rows[first][0]):
             break
         del rows[first]  # a title
-    if len(rows[first := min(rows)]) == width - 1 and not any(map(_is_number, rows[first])):
+    if len(rows[first := min(rows)]) == width - 1 and _are_names(rows[first]):
         rows[first] = ["", *rows[first]]  # R gives row names no header
     for number, row in rows.items():
         if len(row) != width:
@@ -89,10 +91,10 @@ def _from_grid(grid: pd.DataFrame, request: Request) -> Recording:
     numeric = [any(map(_is_number, grid[column].iloc[1:])) for column in grid]
     words = [not (_is_number(cell) or cell in cells.MISSING) for cell in top]
     indexed = top[0] == "" and all(top[1:]) and _counts(grid.iloc[1:, 0].tolist())
-    has_header = indexed or 2 * sum(w and n for w, n in zip(words, numeric)) >= sum(numeric) > 0
+    has_header = indexed or (any(compress(words, numeric)) and not any(map(_is_fraction, top)))
     has_header |= any(words) and cells.column_key(top[0]) in ("node", request.time.casefold())
     names = [cell.removeprefix("#") for cell in top] if has_header else None
-    grid = grid.iloc[has_header:].set_axis(names or range(1, len(top) + 1), axis=1)
+    grid = grid.iloc[int(has_header) :].set_axis(names or range(1, len(top) + 1), axis=1)
     labels = [
         not n and not grid.iloc[:, i].isin(cells.MISSING).all() for i, n in enumerate(numeric)
     ]
@@ -123,6 +125,19 @@ def _numbers(column: pd.Series, decimal: str | None) -> Array:
 
 def _is_number(cell: str) -> bool:
     return cells.looks_numeric(cell) and not cell.strip("0123456789+-−.,eE")
+
+
+def _is_comment(line: str) -> bool:
+    """A spreadsheet's errors, such as #N/A and #DIV/0!, start with the same sign."""
+    return bool(re.match(r"\s*#(?!N/A|[A-Z/0]+[!?])", line))
+
+
+def _is_fraction(cell: str) -> bool:
+    return _is_number(cell) and not cell.isdigit()
+
+
+def _are_names(row: list[str]) -> bool:
+    return not any(map(_is_fraction, row)) and not all(map(_is_number, row))
 
 
 def _counts(texts: list[str]) -> bool:

@@ -90,6 +90,10 @@ def _with_time_column(table: pd.DataFrame, request: Request) -> pd.DataFrame:
     timed = {name: match for name, match in found.items() if match}
     if len(timed) < 2 or len({(match[1], match[3]) for match in timed.values()}) > 1:
         return table
+    places = [table.columns.get_loc(name) for name in timed]
+    between = [name for name in table.columns[min(places) : max(places)] if name not in timed]
+    if odd := between + [name for name in found if name in cells.MISSING]:
+        raise InputError(f"The header {listing(odd)} stands among the times, and is not one.")
     require_memory(150 * len(table) * len(timed), "This table", "Split the file.")
     values = np.column_stack([cells.numbers(table[name], request.decimal) for name in timed])
     times = [float(match[2].replace(",", ".")) for match in timed.values()]
