@@ -1,6 +1,7 @@
 """Penalties that have an expression and no prox, beside a hand-written prox and SCS."""
 
 from dataclasses import dataclass
+from functools import partial
 
 import cvxpy as cp
 import numpy as np
@@ -65,34 +66,23 @@ class SparsePlusLowRank(Nested):
 
 def paths(run: Run) -> None:
     scores = model_scores(2, run.pick(5, 30, 60))
-    rows = []
-    # Each path spans the range over which the hand-written one goes from no edges to the floor.
-    by_hand = fc.FuDGE(scores, ByHand(1))
-    shares = np.geomspace(
-        1, max(1.1 * by_hand.lambda_floor / by_hand.lambda_max, 0.3), run.pick(2, 20, 20)
-    )
-    for kind in (ByHand, Nested, ElasticNet, Overlapping):
-        problem = fc.FuDGE(scores, kind(1))
-        lams = problem.lambda_max * np.maximum(
-            shares, 1.1 * problem.lambda_floor / problem.lambda_max
-        )
-        seconds, path = timed(
-            lambda k=kind, lams=lams: fc.FuDGE(scores, k(1)).path(
-                lam=lams, tol=TOL, solver="tuned"
-            ),
-            patience=run.pick(0, 3, 3),
-        )
-        rows.append(
-            {
-                "penalty": kind.__name__,
-                "edges at the end": str(len(path[-1].edges)),
-                "seconds": seconds,
-            }
-        )
+    rows, n_values = [], run.pick(2, 20, 20)
+    for kind in (ByHand, Nested, ElasticNet, Overlapping)[: run.pick(2, 4, 4)]:
+        fc.FuDGE(scores, kind(1)).solve("tuned")  # loads the compiled code
+        made = partial(fc.FuDGE, scores, kind(1))
+        top = made().lambda_max
+        # Down to just above the sparse group lasso's floor, which is a quarter of its top.
+        lams = top * np.geomspace(1, 0.28, n_values)
+        seconds, path = timed(lambda made=made, lams=lams: made().path(lam=lams, solver="tuned"))
+        row = {"penalty": kind.__name__, "edges at the end": str(len(path[-1].edges))}
+        rows.append(row | {"path, s": seconds})
+        if kind is not ElasticNet:  # it has no floor, so its default path is a far longer one
+            whole = timed(lambda made=made: made().path(n_values=n_values, solver="tuned"))[0]
+            rows[-1]["with its top and floor, s"] = whole
     table = pd.DataFrame(rows)
-    run.table(
-        "bench_derived", table.assign(**{"times as long": table["seconds"] / table["seconds"][0]})
-    )
+    for name in ("path", "with its top and floor"):
+        table[f"{name}: times as long"] = table[f"{name}, s"] / table[f"{name}, s"][0]
+    run.table("bench_derived", table)
     if run.size != "tiny":
         run.table(
             "bench_derived_large", pd.DataFrame([in_new_process(wide, run.pick(0, 250, 1000))])

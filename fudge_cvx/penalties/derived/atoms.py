@@ -51,7 +51,7 @@ def read_program(declare: Callable[[list[Expression]], Any], shape: tuple[int, .
 
 def _weighted(node: Expression, weights: Array, read: Reader) -> Terms:
     """The terms of Σ weights · node."""
-    if not node.variables() or not min(arg.size for arg in [node, *node.args]):
+    if not node.variables() or node.is_zero() or not min(arg.size for arg in [node, *node.args]):
         return
     if node.is_affine():
         yield _entries(read(node), weights, weights)

@@ -9,6 +9,7 @@ Douglas–Rachford splitting on min P(D) subject to ADBᵀ = 0 and ⟨C, D⟩ = 
 """
 
 from collections.abc import Callable, Iterator
+from typing import Any
 
 import numpy as np
 
@@ -53,7 +54,7 @@ def brackets(
         if n_iter % 10 == 0:
             lower = max(lower, norm.reciprocal(ray))
             if excess > 0:  # then gap / excess is C − AᵀRB for some R
-                upper = min(upper, norm.dual(gap / excess))
+                upper = min(upper, norm.dual(gap / excess, lower))
             yield lower, max(lower, upper)
         gap += ray
         move = norm.prox(gap, step)
@@ -95,10 +96,11 @@ class _Recession:
         self._penalty, self._pairs = penalty, all_pairs(loss.n_nodes)
         self._weights = None if penalty.weights is None else penalty.weights(*self._pairs)
 
-    def prox(self, values: Array, step: float) -> Array:
+    def prox(self, values: Array, step: float, among: Any = slice(None)) -> Array:
         far = 1.0 if self._weights is not None else 2.0**40
         steps = np.full((values.shape[1], 1), far * step)
-        out = self._penalty.prox(values if far == 1.0 else far * values, steps, *self._pairs)
+        pairs = (each[among] for each in self._pairs)
+        out = self._penalty.prox(values if far == 1.0 else far * values, steps, *pairs)
         return out if far == 1.0 else out / far
 
     def subgradient(self, values: Array) -> Array:
@@ -123,8 +125,8 @@ class _Recession:
             value = np.vdot(self.subgradient(ray), inside)
         return 0.0 if leak > _LEAK else 1 / value if value > 0 else np.inf
 
-    def dual(self, values: Array) -> float:
-        """The smallest step whose prox sends the values to zero."""
+    def dual(self, values: Array, at_least: float) -> float:
+        """The smallest step whose prox sends the values to zero, given a lower bound on it."""
         length = norms(values)
         allowance = _LEAK * length.max()
         if self._weights is not None:
@@ -132,15 +134,23 @@ class _Recession:
             if (length[free] > allowance).any():
                 return np.inf
             return float((length[~free] / self._weights[~free]).max(initial=0.0))
-        low, high = 2.0**-16, 2.0**16
-        if norms(self.prox(values, high)).max() > allowance:
-            return np.inf
-        while high > low * (1 + _LEAK):
+        low, among = float(np.clip(at_least, 2.0**-16, 2.0**15)), np.arange(len(length))
+        if self._penalty.separable:  # the pairs that vanish at the bound need no second look
+            among = np.flatnonzero(norms(self.prox(values, low)) > allowance)
+
+        def lasts(step: float) -> bool:
+            left = self.prox(values[:, among], step, among) if len(among) else 0 * values
+            return bool(norms(left).max() > allowance)
+
+        ratio = 1.02
+        while lasts(high := low * ratio):
+            if high > 2.0**16:
+                return np.inf
+            low, ratio = high, min(ratio**3, 16)
+        # Far from the bound, a rough value will do.
+        while high > low * (1 + max(_LEAK, (1 - at_least / high) / 10)):
             middle = np.sqrt(low * high)
-            if norms(self.prox(values, middle)).max() > allowance:
-                low = middle
-            else:
-                high = middle
+            low, high = (middle, high) if lasts(middle) else (low, middle)
         return float(high * (1 + 2 * _LEAK))
 
 
