@@ -1,8 +1,9 @@
 PYTHON ?= $(shell command -v python3.11 || command -v python3)
 BIN := .venv/bin
 READY := .venv/.installed
+LOWEST := .venv/lowest
 
-.PHONY: demo test lint validate bench
+.PHONY: demo test lint docs lowest validate bench
 
 demo: $(READY)
 	$(BIN)/fudge-cvx demo
@@ -15,6 +16,18 @@ lint: $(READY)
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+
+docs: $(READY)
+	$(BIN)/pip install -q -e '.[docs]'
+	$(BIN)/mkdocs build --strict
+
+# The tests again, with every dependency at its declared lower bound.
+lowest:
+	$(PYTHON) -m venv --clear $(LOWEST)
+	sed -n 's/.*"\([a-z][a-z0-9-]*\)>=\([0-9.]*\)".*/\1==\2/p' pyproject.toml > $(LOWEST)/pins.txt
+	$(LOWEST)/bin/pip install -q -c $(LOWEST)/pins.txt -e '.[mne,networkx,openpyxl]' hypothesis pytest-xdist
+	$(LOWEST)/bin/fudge-cvx fit --help > /dev/null
+	OMP_NUM_THREADS=1 $(LOWEST)/bin/pytest -q -n 2 -k 'not dask' --ignore tests/test_docs.py --ignore tests/studies
 
 validate: $(READY)
 	$(BIN)/python -m validation $(ARGS)

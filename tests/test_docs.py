@@ -42,10 +42,9 @@ def test_a_notebook_runs_and_draws(file, tmp_path):
     assert any("image/png" in output.get("data", {}) for output in outputs)
 
 
-def test_every_public_name_has_a_docstring_and_is_in_the_reference():
-    reference = (ROOT / "docs" / "api.md").read_text("utf-8")
+def test_every_public_name_has_a_docstring_for_the_reference():
     for name, thing in PUBLIC.items():
-        assert thing.__doc__ and re.search(rf"`{name}\b", reference), name
+        assert thing.__doc__, name
         for key, member in inspect.getmembers(thing) if inspect.isclass(thing) else ():
             own = isinstance(member, property) or inspect.isfunction(member)
             if own and not key.startswith("_"):

@@ -52,7 +52,8 @@ class BoundPenalty:
         if self.method != "own":
             space = self.space._replace(symmetric=False)
             prox = BoundPenalty(self.penalty, space, self.accuracy).derived
-            return Regulariser(prox, self.separable, probe=1e-3 if self.exact else 1.0)
+            sieve = prox.sieve if self.exact and self.separable else None
+            return Regulariser(prox, self.separable, None, 1e-3 if self.exact else 1.0, sieve)
         is_norm = self.penalty.norm_weights(every_pair(1)) is not None
         return Regulariser(self._own_prox, self.separable, self._weights if is_norm else None)
 

@@ -21,13 +21,14 @@ class Regulariser:
 
     ``prox(values, step, rows, cols)`` maps (Q, k, M²) to the same shape. ``weights(rows, cols)``
     is given only when the penalty is Σ weight · ‖block‖_F. An inexact prox needs a longer
-    ``probe``.
+    ``probe``. A ``sieve`` is a cheaper prox that can be trusted only where it gives zero.
     """
 
     prox: Prox
     separable: bool = True
     weights: Callable[[Indices, Indices], Array] | None = None
     probe: float = _PROBE
+    sieve: Prox | None = None
 
     def steps(self, wanted: Array) -> Array:
         """The step of each block as a column; coupled blocks all take the shortest."""

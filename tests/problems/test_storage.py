@@ -77,6 +77,15 @@ def test_the_version_1_files_still_open():
     assert chosen.selection.attrs["rule"] == "auto" and chosen.surface(1, 2).any()
 
 
+def test_the_version_2_file_still_opens():
+    """Never regenerate it. Only its low-rank part is free, which makes its answer a closed form."""
+    fit = fc.load(Path(__file__).parent / "latent_version_2.nc")
+    seen = (fit.precision - fit.low_rank).squeeze()
+    assert fit.low_rank.max() > 0.1 and fit.graph("x").empty and fit.settings["latent"] == 0.1
+    # The trace's cost lowers the covariance by 0.1 along the common cause, and only there.
+    assert np.linalg.inv(seen).sum() / 2 == pytest.approx(1.5 - 0.1, abs=1e-4)
+
+
 def test_newer_truncated_and_foreign_files_are_refused(tmp_path):
     path = tmp_path / "fit.nc"
     fc.FuDGE(small_scores(), fc.GroupLasso(0.5)).solve().save(path)

@@ -35,7 +35,7 @@ class ByHand(Nested):
 
 class ElasticNet(Nested):
     def expression(self, blocks, pairs):
-        return self.lam * (cp.sum(cp.norm(blocks[0], 2, axis=1)) + cp.sum_squares(blocks[0]) / 20)
+        return super().expression(blocks, pairs) + self.lam * cp.sum_squares(blocks[0]) / 100
 
 
 class Overlapping(Nested):
@@ -91,7 +91,7 @@ def paths(run: Run) -> None:
 
 def wide(p: int) -> dict:
     scores = planted(p)
-    seconds, fit = timed(lambda: fc.FuDGE(scores, Nested(0.6)).solve())
+    seconds, fit = timed(lambda: fc.FuDGE(scores, Nested(0.65)).solve())
     return {"p": p, "edges": len(fit.edges), "residual": fit.kkt_residual, "seconds": seconds}
 
 

@@ -18,6 +18,7 @@ from .atoms import read_program
 from .cone import ConeProx
 
 _CHUNK_ENTRIES = 2**18
+_SIEVE_SWEEPS = 25
 _KEPT = 6  # compiled sets of pairs
 
 
@@ -38,7 +39,7 @@ class DerivedProx:
         self, penalty: Penalty, space: Space, route: Route, accuracy: float = 1e-10
     ) -> None:
         self._penalty, self._space, self._route, self._accuracy = penalty, space, route, accuracy
-        self._compiled: dict[bytes, Callable[[Array, Array], Array]] = {}
+        self._compiled: dict[bytes, Callable[..., Array]] = {}
 
     def splitting(self, recession: bool = False) -> Splitting:
         """The whole penalty, ready to be minimised together with a loss."""
@@ -53,18 +54,25 @@ class DerivedProx:
     def program(self, pairs: Pairs) -> Program:
         return read_program(self._declaration(pairs), self._blocks_shape(pairs))
 
-    def __call__(self, values: Array, step: Array, rows: Indices, cols: Indices) -> Array:
+    def sieve(self, values: Array, step: Array, rows: Indices, cols: Indices) -> Array:
+        """A few sweeps of the ascent, which leave a block at zero only if its prox is."""
+        return self(values, step, rows, cols, _SIEVE_SWEEPS)
+
+    def __call__(
+        self, values: Array, step: Array, rows: Indices, cols: Indices, *limit: int
+    ) -> Array:
         most = max(_CHUNK_ENTRIES // values[:, :1].size, 1) if len(rows) else 1
         if self._route.separable and not self._space.symmetric and len(rows) > most:
             cuts = [slice(top, top + most) for top in range(0, len(rows), most)]
-            return np.concatenate([self(values[:, c], step[c], rows[c], cols[c]) for c in cuts], 1)
+            parts = [self(values[:, c], step[c], rows[c], cols[c], *limit) for c in cuts]
+            return np.concatenate(parts, 1)
         key = (rows * self._space.n_nodes + cols).tobytes()
         self._compiled[key] = prox = self._compiled.pop(key, None) or self._compile(
             Pairs(rows, cols)
         )
         if len(self._compiled) > _KEPT:
             del self._compiled[next(iter(self._compiled))]
-        return prox(values, step)
+        return prox(values, step, *limit)
 
     def _declaration(self, pairs: Pairs) -> Callable[[list[Expression]], Expression]:
         def symmetrised(part: Expression) -> Expression:
@@ -81,12 +89,12 @@ class DerivedProx:
     def _blocks_shape(self, pairs: Pairs) -> tuple[int, int, int]:
         return self._space.n_matrices, len(pairs), self._space.size**2
 
-    def _compile(self, pairs: Pairs) -> Callable[[Array, Array], Array]:
+    def _compile(self, pairs: Pairs) -> Callable[..., Array]:
         if self._route.method == "cone":
             return ConeProx(self._declaration(pairs), self._blocks_shape(pairs), self._space.unit)
         program = self.program(pairs)
         if not program.terms:
-            return lambda values, step: values.copy()
+            return lambda values, *_: values.copy()
         if (ascent := Ascent.of(program)) is not None:
             return ascent
         if self._route == Route("ascent", True):

@@ -116,9 +116,12 @@ def _violations(gradient: Gradient, penalty: Regulariser) -> tuple[Indices, Arra
             rows, cols = nodes.repeat(p), np.tile(np.arange(p), len(nodes))
             step = penalty.probe * penalty.steps(1 / loss.curvature(rows, cols))
             nudge = to_blocks(strip[None], loss.size) * (-step / _LOOK_AHEAD)
-            near = np.flatnonzero(norms(penalty.prox(nudge.copy(), step, rows, cols)))
-            if len(near):
-                nudge, step = _LOOK_AHEAD * nudge[:, near], step[near]
+            alive = norms((penalty.sieve or penalty.prox)(nudge.copy(), step, rows, cols)) > 0
+            if len(near := np.flatnonzero(alive)):
+                # A prox with a sieve is compiled for each set of pairs, so it keeps this one.
+                some = slice(None) if penalty.sieve and loss.fits_one_strip else near
+                nudge = _LOOK_AHEAD * nudge[:, some] * alive[some, None]
+                moved = norms(penalty.prox(nudge, step[some], rows[some], cols[some]))
                 keys.append(nodes[0] * p + near)
-                excess.append(norms(penalty.prox(nudge, step, rows[near], cols[near])) / step[:, 0])
+                excess.append((moved / step[some, 0])[alive[some]])
     return np.concatenate([np.empty(0, np.intp), *keys]), np.concatenate([np.empty(0), *excess])

@@ -48,7 +48,8 @@ class Ascent:
         ascent = cls(program, functions)
         return None if ascent.couples_pairs else ascent
 
-    def __call__(self, values: Array, step: Array) -> Array:
+    def __call__(self, values: Array, step: Array, most_sweeps: int = 20_000) -> Array:
         out = np.array(values, float, order="C")
-        kernels.ascend(out, np.array(step[:, 0]), self._dual, self._warm, *self._layout)
+        state = self._dual, self._warm
+        kernels.ascend(out, np.array(step[:, 0]), *state, most_sweeps, *self._layout)
         return out

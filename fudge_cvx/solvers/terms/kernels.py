@@ -6,7 +6,6 @@ from ..._compile import compiled, inlined
 from ..._types import Array, Indices
 
 INTERVAL, L2_NORM, MAX_NORM, L2_BOUND, L1_BOUND = range(5)
-_MOST_SWEEPS = 20_000
 
 
 @compiled
@@ -48,6 +47,7 @@ def ascend(
     steps: Array,
     dual: Array,
     warm: Array,
+    most_sweeps: int,
     by_pair: tuple[Indices, Indices],
     groups: tuple[Indices, Indices, Array, Array, Array, Array],
     rows: tuple[Indices, Indices, Array, Array],
@@ -74,7 +74,7 @@ def ascend(
                     _push(flat, row, step * dual[row], pointers, columns, entries)
         age = sweep = 0
         tol = 0.0
-        for sweep in range(_MOST_SWEEPS):
+        for sweep in range(most_sweeps):
             change = agreement = 0.0
             for g in mine:
                 rate = 1.0 / (step * bound[g])
