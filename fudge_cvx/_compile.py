@@ -33,9 +33,8 @@ def compiled(function: Function) -> Function:
     """Compile on first call. With no usable cache, compile in each process instead."""
     dispatcher = numba.njit(**_OPTIONS)(function)
     with contextlib.suppress(RuntimeError, OSError):
-        dispatcher._cache = _OptionalCache(
-            function
-        )  # what cache=True does; there is no public hook
+        # This is what cache=True does, and numba has no public hook for it.
+        dispatcher._cache = _OptionalCache(function)
     return cast(Function, dispatcher)
 
 

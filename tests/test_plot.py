@@ -65,6 +65,8 @@ def test_the_path_marks_the_floor(made):
 
 
 def test_standard_electrodes_lie_where_an_independent_table_has_them(shared, eeg):
+    if "spherical_1005" not in pytest.importorskip("mne").channels.get_builtin_montages():
+        pytest.skip("this MNE has positions on a real head only, and the table's are on a sphere")
     table, nodes = pd.read_csv(shared / "eeg" / "electrodes.csv"), list(eeg["node"].values)
     ours = layout.flattened(layout.look_up(nodes, layout.standard_electrodes()))
     theirs = layout.flattened(layout.look_up(nodes, table))

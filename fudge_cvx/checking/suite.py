@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Callable, Iterable
+from copy import deepcopy
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -70,9 +71,8 @@ def judged(
 
 def _verdict(solve: Callable[[Case], Any], tol: float, case: Case) -> tuple[float, float, str]:
     problem = case.problem()
-    own = {"covariances": case.covariances.copy(), "n_samples": case.n_samples.copy()}
     try:
-        answer = solve(replace(case, **own, closed_form=None))
+        answer = solve(deepcopy(replace(case, closed_form=None)))
     except UnboundedError:
         answer = None
     except Exception as error:  # a crash is a verdict, and the other cases still run
@@ -94,8 +94,10 @@ def _verdict(solve: Callable[[Case], Any], tol: float, case: Case) -> tuple[floa
         return gap, tolerance, f"It fails the check '{name}'.{slips}"
     if case.closed_form is not None:
         engine = problem.core.engine
-        error = as_blocks(engine, answer).dense(engine.n_nodes) - case.closed_form
-        distance = np.linalg.norm(error) / max(np.linalg.norm(case.closed_form), engine.space.unit)
+        wrong = as_blocks(engine, answer).dense(engine.n_nodes) - case.closed_form
+        distance = np.linalg.norm(wrong) / np.maximum(
+            np.linalg.norm(case.closed_form), engine.space.unit
+        )
         if distance > 3 * np.sqrt(tol):
             return float(distance), 3 * np.sqrt(tol), "It is not the closed form."
     return float(table.loc[table["tolerance"] == tol, "gap"].iloc[-1]), tol, ""

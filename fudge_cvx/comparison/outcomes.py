@@ -106,7 +106,7 @@ def _delta_error(fit: Fit, truth: Simulation, fpca: xr.Dataset, noise: float) ->
     wanted = [
         _precision(omega, loadings, errors) for omega in truth.precision.loc[fit.groups].values
     ]
-    got = fit.precision.values if fit.per_group else [fit.delta.values, 0]
+    got: Any = fit.precision.values if fit.per_group else [fit.delta.values, 0]
     changes = [
         (wanted[q] - wanted[r], got[q] - got[r]) for q, r in combinations(range(len(got)), 2)
     ]

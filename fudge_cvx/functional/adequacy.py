@@ -20,9 +20,9 @@ def warn_of_lost_signal(curves: xr.DataArray, expansion: Expansion, axes: Array)
     amplitudes = np.array([np.nanvar(sample, axis=1).mean() for sample in curves.values])
     warn_of_quiet_samples(curves, np.sqrt(amplitudes), axes.shape[0] * axes.shape[2])
     if "observed_at" in curves.coords:  # with no common times, the mean curve is the basis's
-        totals = [np.nanmean(np.nanvar(curves.values[:, node], axis=1)) for node in nodes]
+        within = [np.nanmean(np.nanvar(curves.values[:, node], axis=1)) for node in nodes]
         means = expansion.coefficients[:, nodes].mean(axis=0)
-        totals = np.maximum(totals - (means**2).sum(axis=1), 0)
+        totals = np.maximum(within - (means**2).sum(axis=1), 0)
     else:
         totals = np.array([_profile(curves.values[:, node]).mean() for node in nodes])
     if len(curves) < 4 or not (totals > 0).all():

@@ -11,7 +11,7 @@ import numpy as np
 from .._types import Array, Expression
 from ..errors import InputError
 from ..solvers.blocks import to_blocks
-from .units import in_units, numbers
+from .units import in_units, is_atom, numbers
 
 Declare = Callable[[list[Expression]], Any]
 
@@ -87,7 +87,7 @@ def evaluate(declare: Declare, values: Array) -> tuple[float, dict[str, Array]]:
     if not variables:
         with np.errstate(all="ignore"):
             value = float(np.sum(cost.value))
-        return np.inf if np.isnan(value) else value, {}
+        return np.inf if np.isnan(value) or not _is_definite(cost) else value, {}
     scale, (cost,), constraints = in_units([cost], [c for c in constraints if c.variables()], unit)
     problem = cp.Problem(cp.Minimize(cost), constraints)
     status = run(problem, "scs", eps_abs=1e-9, eps_rel=1e-9, eps_infeas=1e-9)
@@ -131,6 +131,14 @@ def as_blocks(matrix: Expression, size: int) -> Expression:
     """A pM × pM expression as (p², M²), one block a row."""
     index = to_blocks(np.arange(matrix.size).reshape(1, *matrix.shape), size)[0]
     return cp.reshape(cp.vec(matrix, order="C")[index.ravel()], index.shape, order="C")
+
+
+def _is_definite(node: Expression) -> bool:
+    """Before version 1.9, CVXPY's log_det accepts any positive determinant."""
+    if not is_atom(node, "log_det"):
+        return all(map(_is_definite, node.args))
+    matrix = numbers(node.args[0])
+    return bool(np.linalg.eigvalsh(matrix + matrix.T)[0] > 0)
 
 
 def _holds(constraint: Any, unit: float) -> bool:

@@ -6,6 +6,8 @@ from tests.helpers import assert_not_trivial, matrix, small_scores
 
 SCORES = small_scores(60, p=4)
 DIRECT, JOINT = fc.FuDGE(SCORES, fc.GroupLasso(0.3)), fc.JFGL(SCORES, fc.FGL(5, 3))
+SINGULAR = fc.FuDGE(small_scores(7))
+SINGULAR = SINGULAR.with_penalty(lam=1.2 * SINGULAR.lambda_floor)
 
 
 def solution(problem):
@@ -21,9 +23,7 @@ def test_a_right_answer_needs_no_exact_zeros(problem):
 
 
 @pytest.mark.filterwarnings("ignore::fudge_cvx.ConvergenceWarning")
-@pytest.mark.parametrize(
-    "problem", [DIRECT, JOINT, fc.FuDGE(small_scores(7), fc.GroupLasso(2.2))], ids=repr
-)
+@pytest.mark.parametrize("problem", [DIRECT, JOINT, SINGULAR])
 def test_a_fits_duality_gap_bounds_its_distance_from_cvxpys_optimum(problem):
     declared = problem.to_cvxpy()
     declared.solve("SCS", eps=1e-10)

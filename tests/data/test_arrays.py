@@ -119,7 +119,7 @@ def epochs(bads):
     made = mne.EpochsArray(
         values, info, events, -0.1, {"rest": 1, "task": 2}, metadata=metadata, verbose=False
     )
-    return made.set_montage("spherical_1005", verbose=False), values
+    return made.set_montage("easycap-M1", verbose=False), values
 
 
 def test_mne_epochs_lose_bad_channels_and_keep_positions(tmp_path):

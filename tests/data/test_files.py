@@ -266,7 +266,7 @@ def test_under_a_memory_cap_large_work_is_refused_before_it_is_allocated():
     code = """
 import resource, numpy as np, pandas as pd, fudge_cvx as fc
 resource.setrlimit(resource.RLIMIT_AS, (3 * 10**9, 3 * 10**9))
-scores = fc.as_scores({g: np.random.default_rng(0).normal(size=(3, 6000, 5)) for g in "ab"})
+scores = fc.as_scores({g: np.random.default_rng(g).normal(size=(3, 6000, 5)) for g in (0, 1)})
 lopsided = pd.DataFrame({"sample": np.r_[:30000, [0] * 30000], "time": np.arange(60000)})
 for work in (
     lambda: fc.score_covariance(scores),

@@ -1,5 +1,6 @@
 """Penalties that have an expression and no prox, beside a hand-written prox and SCS."""
 
+import warnings
 from dataclasses import dataclass
 from functools import partial
 
@@ -96,7 +97,7 @@ def wide(p: int) -> dict:
 
 
 def against_scs(run: Run) -> None:
-    """SCS gets the declared problem at the loosest tolerance that comes within 1e-4."""
+    """SCS gets the declared problem at a tolerance of 1e-5, and a minute after its set-up."""
     scores, rows = model_scores(2, run.pick(4, 15, 30)), []
     for kind in (PerturbedNodes, SparsePlusLowRank)[: run.pick(1, 2, 2)]:
         problem = fc.FuDGE(scores, kind(1))
@@ -104,24 +105,16 @@ def against_scs(run: Run) -> None:
         exact = problem.solve("tuned", tol=1e-9).delta.values.ravel()
         ours, fit = timed(lambda p=problem: fc.FuDGE(scores, p.penalty).solve("tuned", tol=TOL))
 
-        def by_scs(eps: float, problem: fc.FuDGE = problem) -> np.ndarray:
+        def by_scs(problem: fc.FuDGE = problem) -> np.ndarray:
             declared = problem.to_cvxpy()
-            declared.solve("SCS", eps=eps)
-            return declared.var_dict["delta"].value.ravel()
+            with warnings.catch_warnings(action="ignore"):  # its error is measured below
+                declared.solve("SCS", eps=1e-5, time_limit_secs=60)
+            return declared.var_dict["delta"].value
 
-        for eps in (1e-5, 1e-6, 1e-7, 1e-8):
-            theirs, delta = timed(lambda eps=eps: by_scs(eps))
-            errors = [
-                np.linalg.norm(x - exact) / np.linalg.norm(exact)
-                for x in (fit.delta.values.ravel(), delta)
-            ]
-            if errors[1] <= 1e-4:
-                break
-        row = {
-            "penalty": kind.__name__,
-            "tuned, s": ours,
-            "SCS, s": theirs,
-            "times faster": theirs / ours,
-        }
-        rows.append(row | {"their errors": f"{errors[0]:.0e}, {errors[1]:.0e}"})
+        theirs, delta = timed(by_scs)
+        errors = [np.linalg.norm(x.ravel() - exact) for x in (fit.delta.values, delta)]
+        row = {"penalty": kind.__name__, "tuned, s": ours, "SCS, s": theirs}
+        row["times faster"] = theirs / ours
+        row["their errors"] = ", ".join(f"{x / np.linalg.norm(exact):.0e}" for x in errors)
+        rows.append(row)
     run.table("bench_splitting", pd.DataFrame(rows))

@@ -71,10 +71,8 @@ def _missing(variable: xr.Variable) -> Array:
     if "_FillValue" not in attrs and kind in _DEFAULT_FILL:
         missing |= values == values.dtype.type(_DEFAULT_FILL[kind])
     if attrs.get("_Unsigned") == "true" and variable.dtype.kind == "i":
-        values, low, high = (
-            x if x is None else np.asarray(x).astype(kind).astype(f"u{kind[1]}")
-            for x in (values, low, high)
-        )
+        values = values.astype(unsigned := f"u{kind[1]}")
+        low, high = (x and np.asarray(x).astype(kind).astype(unsigned) for x in (low, high))
     for bound, beyond in ((low, np.less), (high, np.greater)):
         if bound is not None:
             missing |= beyond(values, bound)

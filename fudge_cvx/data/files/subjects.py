@@ -89,7 +89,7 @@ def _by_owner(files: Sequence[Path], ids: list[str]) -> dict[str, list[Path]]:
     starts = (r"\bsub[-_]?", r"(?<![^\W_])", r"(?<![^\W_])0+(?=\d)")
     patterns = [re.compile(rf"{start}({words})(?![^\W_])") for start in starts]
     owned: dict[str, list[Path]] = {}
-    spare = []
+    spare: list[Path] = []
     for file in files:
         path = file.absolute().relative_to(root).as_posix()
         # Where BIDS names the subject, a run's or a session's number is no id.
@@ -115,7 +115,7 @@ def _coordinates(table: pd.DataFrame, key: str, request: Request) -> dict[str, A
     group, coords = column_of(table, request.group), {}
     for name, column in table.items():
         codes, labels = cells.factorise(column)
-        values = np.where(np.isin(labels.astype(str), cells.MISSING), None, labels)[codes]
+        values = np.where(np.isin(labels.astype(str), cells.MISSING), np.nan, labels)[codes]
         if name == group.name:
             values = coords["group"] = labels[codes]
             if (unknown := np.isin(values.astype(str), ["", "n/a"])).any():

@@ -9,6 +9,7 @@ from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components
 
 from ..._memory import require_memory
+from ..._progress import track
 from ..._threads import one_thread
 from ..._types import Array, Indices
 from ..blocks import Blocks, Regulariser, Solution, flat, node_columns, norms, to_blocks
@@ -134,7 +135,8 @@ def _components(loss: JointLoss, penalty: Regulariser, also: Blocks | None = Non
     variance, n_links = loss.variance, 0
     links = [(also or Blocks.empty(1, size))[:2]]
     height = max(1, _STRIP_ENTRIES // (n_nodes * size * size * len(loss.factors)))
-    for top in range(0, n_nodes, height):
+    tops = range(0, n_nodes, height)
+    for top in track(tops, "Screening", len(tops), None if len(tops) > 100 else False):
         strip = np.stack(
             [
                 w * flat(f[top : top + height]) @ flat(f[top:]).T

@@ -122,7 +122,7 @@ class _Recession:
         else:
             inside = self.prox(ray, 1e-12 * float(np.vdot(ray, ray)))
             leak = norms(ray - inside).sum() / norms(ray).sum()
-            value = np.vdot(self.subgradient(ray), inside)
+            value = self.subgradient(ray).ravel() @ inside.ravel()
         return 0.0 if leak > _LEAK else 1 / value if value > 0 else np.inf
 
     def dual(self, values: Array, at_least: float) -> float:

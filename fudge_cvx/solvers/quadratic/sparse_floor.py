@@ -61,7 +61,7 @@ def brackets(
         before, balance = (ray, multiplier), balance or search.first_balance()
         ray, multiplier, inside = search.run(ray, multiplier, balance)
         travel = np.linalg.norm(multiplier - before[1]), np.linalg.norm(ray - before[0])
-        balance = search.rebalanced(balance, *travel)
+        balance = search.rebalanced(balance, *map(float, travel))
         image = search.image(ray, exact=True)
         cost = weights[keys] @ np.linalg.norm(ray, axis=1) + reach * np.linalg.norm(image)
         lower = max(lower, float(np.vdot(search.linear, ray) - np.vdot(seen, image)) / (cost or 1))

@@ -50,6 +50,6 @@ class Ascent:
 
     def __call__(self, values: Array, step: Array, most_sweeps: int = 20_000) -> Array:
         out = np.array(values, float, order="C")
-        state = self._dual, self._warm
-        kernels.ascend(out, np.array(step[:, 0]), *state, most_sweeps, *self._layout)
+        steps = np.array(step[:, 0])
+        kernels.ascend(out, steps, self._dual, self._warm, most_sweeps, *self._layout)
         return out
