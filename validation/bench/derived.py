@@ -1,12 +1,13 @@
 """Penalties that have an expression and no prox, beside a hand-written prox and SCS."""
 
-import warnings
+import multiprocessing
 from dataclasses import dataclass
 from functools import partial
 
 import cvxpy as cp
 import numpy as np
 import pandas as pd
+import xarray as xr
 
 import fudge_cvx as fc
 
@@ -96,25 +97,24 @@ def wide(p: int) -> dict:
     return {"p": p, "edges": len(fit.edges), "residual": fit.kkt_residual, "seconds": seconds}
 
 
+def by_scs(scores: xr.DataArray, penalty: fc.Penalty) -> float:
+    return timed(lambda: fc.FuDGE(scores, penalty).to_cvxpy().solve("SCS", eps=1e-4))[0]
+
+
 def against_scs(run: Run) -> None:
-    """SCS gets the declared problem at a tolerance of 1e-5, and a minute after its set-up."""
+    """SCS gets a far looser tolerance, and is stopped after a minute."""
     scores, rows = model_scores(2, run.pick(4, 15, 30)), []
     for kind in (PerturbedNodes, SparsePlusLowRank)[: run.pick(1, 2, 2)]:
-        problem = fc.FuDGE(scores, kind(1))
-        problem = problem.with_penalty(lam=0.6 * problem.lambda_max)
-        exact = problem.solve("tuned", tol=1e-9).delta.values.ravel()
-        ours, fit = timed(lambda p=problem: fc.FuDGE(scores, p.penalty).solve("tuned", tol=TOL))
-
-        def by_scs(problem: fc.FuDGE = problem) -> np.ndarray:
-            declared = problem.to_cvxpy()
-            with warnings.catch_warnings(action="ignore"):  # its error is measured below
-                declared.solve("SCS", eps=1e-5, time_limit_secs=60)
-            return declared.var_dict["delta"].value
-
-        theirs, delta = timed(by_scs)
-        errors = [np.linalg.norm(x.ravel() - exact) for x in (fit.delta.values, delta)]
-        row = {"penalty": kind.__name__, "tuned, s": ours, "SCS, s": theirs}
-        row["times faster"] = theirs / ours
-        row["their errors"] = ", ".join(f"{x / np.linalg.norm(exact):.0e}" for x in errors)
-        rows.append(row)
+        penalty = kind(0.6 * fc.FuDGE(scores, kind(1)).lambda_max)
+        ours, fit = timed(lambda p=penalty: fc.FuDGE(scores, p).solve("tuned", tol=TOL))
+        with multiprocessing.get_context("spawn").Pool(1) as pool:
+            pool.apply(by_scs, (scores[:, :2, :1], penalty))  # so that no import is timed
+            try:
+                theirs, more = pool.apply_async(by_scs, (scores, penalty)).get(60), ""
+            except multiprocessing.TimeoutError:
+                theirs, more = 60.0, "over "
+        row = {"penalty": kind.__name__, "edges": len(fit.edges), "tuned, s": ours}
+        rows.append(
+            row | {"SCS, s": f"{more}{theirs:.3g}", "times faster": f"{more}{theirs / ours:.3g}"}
+        )
     run.table("bench_splitting", pd.DataFrame(rows))

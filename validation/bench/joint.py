@@ -18,7 +18,7 @@ from .fudge import model_scores
 from .timing import geometric_mean, timed
 
 PATH_TOL = 1e-6
-PAPER_STEPS = 1200  # for each λ2; the baseline is cut off there
+PAPER_STEPS = 400  # for each λ2; the baseline is cut off there
 
 
 def against_gglasso(run: Run) -> None:
