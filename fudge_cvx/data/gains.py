@@ -27,9 +27,8 @@ def warn_of_gains(scores: xr.DataArray, groups: Array, parts: list[Array]) -> No
     energies = []
     for group, part in zip(groups, parts):
         members = np.flatnonzero(scores["group"].values == group)
-        by_subject = pd.DataFrame(np.einsum("ija,ija->ij", part, part)).groupby(
-            pd.factorize(subject[members])[0]
-        )
+        squares = pd.DataFrame(np.einsum("ija,ija->ij", part, part))
+        by_subject = squares.groupby(pd.factorize(subject[members])[0])
         total, counts = by_subject.sum().to_numpy(), by_subject.size().to_numpy()[:, None]
         energies.append(total / counts)
         found = _dominant(total, counts, np.einsum("ija,ija->ja", part, part))[:3]

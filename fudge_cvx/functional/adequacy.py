@@ -19,17 +19,10 @@ def warn_of_lost_signal(curves: xr.DataArray, expansion: Expansion, axes: Array)
     nodes = at_even_ranks(node_variances(curves.values), MOST_NODES)
     amplitudes = np.array([np.nanvar(sample, axis=1).mean() for sample in curves.values])
     warn_of_quiet_samples(curves, np.sqrt(amplitudes), axes.shape[0] * axes.shape[2])
-    if "observed_at" in curves.coords:  # with no common times, the mean curve is the basis's
-        within = [np.nanmean(np.nanvar(curves.values[:, node], axis=1)) for node in nodes]
-        means = expansion.coefficients[:, nodes].mean(axis=0)
-        totals = np.maximum(within - (means**2).sum(axis=1), 0)
-    else:
-        totals = np.array([_profile(curves.values[:, node]).mean() for node in nodes])
-    if len(curves) < 4 or not (totals > 0).all():
+    coefficients = expansion.coefficients[:, nodes].swapaxes(0, 1)
+    if len(curves) < 4 or not (totals := _variances(curves, nodes, coefficients)).all():
         return
-    deviations = (
-        expansion.coefficients[:, nodes] - expansion.coefficients[:, nodes].mean(0)
-    ).swapaxes(0, 1)
+    deviations = coefficients - coefficients.mean(axis=1, keepdims=True)
     in_basis, in_scores = (
         np.median((part**2).sum(axis=2).mean(axis=1) / totals)
         for part in (deviations, deviations @ axes[nodes])
@@ -52,13 +45,12 @@ def warn_of_lost_signal(curves: xr.DataArray, expansion: Expansion, axes: Array)
         )
 
 
-def _profile(values: Array) -> Array:
-    """The variance between samples, at each time that at least two have."""
-    return (
-        np.nanvar(values[:, (~np.isnan(values)).sum(axis=0) > 1], axis=0)
-        if len(values) > 1
-        else np.zeros(1)
-    )
+def _variances(curves: xr.DataArray, nodes: Array, coefficients: Array) -> Array:
+    """Some nodes' variances between the samples, as means over time."""
+    if "observed_at" in curves.coords:  # with no common times, the mean curve is the basis's
+        within = [np.nanvar(curves.values[:, node], axis=1).mean() for node in nodes]
+        return within - np.minimum((coefficients.mean(axis=1) ** 2).sum(axis=1), within)
+    return np.array([np.ma.masked_invalid(curves.values[:, j]).var(axis=0).mean() for j in nodes])
 
 
 def _directions(coefficients: Array) -> Array:

@@ -25,7 +25,8 @@ def test_an_interrupted_run_resumes_where_it_stopped(tmp_path):
 
 
 @pytest.mark.parametrize("name", [*STUDIES, *BENCHMARKS])
-def test_a_tiny_version_of_everything_runs(name, tmp_path):
+def test_a_tiny_version_of_everything_runs(name, tmp_path, monkeypatch):
+    monkeypatch.setattr("validation.bench.timing.MOST_RUNS", 1)
     if name == "ggl":
         pytest.importorskip("gglasso")
     if name == "eeg" and shared_data() is None:

@@ -12,12 +12,14 @@ from typing import Any
 import numpy as np
 from threadpoolctl import threadpool_limits
 
+MOST_RUNS = 5
+
 
 def timed(work: Callable[[], Any], threads: int = 1, patience: float = 1.0) -> tuple[float, Any]:
     """The best of up to five runs, and the result. Work that outlasts ``patience`` runs once."""
     times: list[float] = []
     with threadpool_limits(threads):
-        while len(times) < 5 and sum(times) <= patience:
+        while len(times) < MOST_RUNS and sum(times) <= patience:
             gc.collect()  # or an earlier run's arrays would count towards the peak memory
             start = time.perf_counter()
             result = work()
