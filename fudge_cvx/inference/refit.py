@@ -33,6 +33,17 @@ class Equations:
         weights = (np.sqrt(clusters / (clusters - 1)) / (counts - 1))[self.group]
         self._sums = sparse.csr_array((weights, (samples.cluster, each)))
         self._means, self._shares = member / counts[:, None], self._sums @ (1.0 * member.T)
+        # A small group says little about its own variance. These factors on the clusters' influence
+        # give the variance as if the groups shared it.
+        ratios, alone = np.sqrt(counts / counts[::-1]), samples.membership.sum(axis=1) == 1
+        factors = np.where(alone, samples.membership @ ratios, 1.0)
+        self._pooling = factors[:, None] if ratios.max() > 1.02 else None
+
+    def p_values(self, scores: Array, influence: Array) -> Array:
+        own = tail_probabilities(scores, influence)
+        if self._pooling is None:
+            return own
+        return np.maximum(own, tail_probabilities(scores, self._pooling * influence))
 
     def entries(self, pairs: list[Pair]) -> tuple[Indices, Indices]:
         """The rows and the columns of the whole matrix that some blocks cover."""
@@ -74,9 +85,9 @@ class Refit:
         """(node, node), on and above the diagonal."""
         out = np.ones((self._of.n_nodes,) * 2)
         for node, scores, influence in self._outside():
-            out[node, node:] = tail_probabilities(scores, influence)
+            out[node, node:] = self._of.p_values(scores, influence)
         for pair, (score, influence) in zip(self._support, self._inside()):
-            out[pair] = tail_probabilities(score[None], influence[None])[0]
+            out[pair] = self._of.p_values(score[None], influence[None])[0]
         return out
 
     def _inside(self) -> Iterator[tuple[Array, Array]]:

@@ -71,3 +71,9 @@ def test_identical_groups_flat_nodes_and_huge_sizes():
         assert (fc.edge_test({"a": x, "b": x[::-1]}).p_values > 0.99).all()
     with pytest.raises(fc.InputError, match="too large"):
         fc.edge_test(dict(zip("ab", np.random.default_rng(0).normal(size=(2, 50, 1500, 5)))))
+
+
+def test_the_rate_holds_at_one_to_six():
+    rng = np.random.default_rng(0)
+    draws = rng.normal(size=(30, 175, 6, 2)) + 2 * rng.normal(size=(30, 175, 1, 1))
+    assert sum(len(fc.edge_test({"a": x[:25], "b": x[25:]}).edges()) > 0 for x in draws) <= 4

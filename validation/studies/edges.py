@@ -21,6 +21,7 @@ SETTINGS = {
     "Model 2, 10 subjects a group": {"model": 2, "n_subjects": 10},
     "Model 2, groups of n / 2 and 3n / 2": {"model": 2, "ratio": 3},
     "only three nodes' own blocks differ": {"model": 2, "null": True, "own": 3},
+    "no difference, groups of 1 : 6": {"model": 2, "null": True, "ratio": 6},
 }
 
 
