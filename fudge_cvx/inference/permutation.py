@@ -16,6 +16,7 @@ from .._types import Array
 from ..data.moments import Labels, Moments
 from ..data.scores import inverse_roots
 from ..errors import InputError
+from .quadratic_forms import tail_probabilities
 from .samples import Samples
 from .shuffling import TIE, Shuffler
 
@@ -92,9 +93,10 @@ def permutation_test(
     require_memory(80 * len(labels.nodes) ** 2, "The permutation test", "Use fewer nodes.")
     rng, count = generator(seed), integer("n_permutations", n_permutations)
     draws = np.array([samples.permuted(rng) for _ in range(count)])
-    by_node = samples.values.swapaxes(0, 1)
+    values = _exchangeable(samples)
+    by_node = values.swapaxes(0, 1)
     white = (by_node @ inverse_roots(by_node.mT @ by_node)).swapaxes(0, 1)
-    views = [Shuffler(samples.values), Shuffler(white)]
+    views = [Shuffler(values), Shuffler(white)]
     tasks = [(views, batch) for batch in np.array_split(draws, 2 * -(-count // (2 * _BATCH)))]
     workers = Workers(n_jobs, progress, heavy=labels.present.size > 200)
     null = np.concatenate(workers.run(_largest, tasks, "Permutations"))
@@ -114,6 +116,21 @@ def permutation_test(
         null,
         labels,
     )
+
+
+def _exchangeable(samples: Samples) -> Array:
+    """The scores less their overall mean, which makes the test exact; or less each group's own,
+    if those differ. That ties a group's samples together, which matters where a few are huge."""
+    values, sizes = samples.values, np.bincount(samples.group)
+    shift, spread = samples.means[1] - samples.means[0], np.sqrt((values**2).mean(axis=(0, 2)))
+    scale = 1 / np.where(spread > 0, spread, np.inf)[:, None]
+    influence = np.zeros((len(samples.membership), *shift.shape))
+    weights = (np.array([-1, 1]) / sizes)[samples.group, None, None]
+    np.add.at(influence, samples.cluster, weights * values * scale)
+    terms = influence.reshape(1, len(influence), -1)
+    if tail_probabilities((shift * scale).reshape(1, -1), terms)[0] < 0.05:
+        return values
+    return values + (samples.group - samples.group.mean())[:, None, None] * shift * (scale > 0)
 
 
 def _largest(views: list[Shuffler], draws: Array) -> Array:

@@ -31,6 +31,7 @@ class Samples:
     cluster: Indices
     labels: Labels
     noun: str
+    means: Array  # (group, node, component), which were taken off
 
     @classmethod
     def of(cls, scores: Any, labels: Labels, cluster: str | None) -> "Samples":
@@ -44,13 +45,14 @@ class Samples:
         scores = in_groups(as_scores(scores), list(labels.groups))
         group = pd.Index(labels.groups).get_indexer(scores["group"].values)
         values = np.nan_to_num(scores.values) * labels.present
+        means = np.stack([values[group == code].mean(axis=0) for code in range(len(labels.groups))])
         for code in range(len(labels.groups)):
             values[group == code] = centred(values[group == code])
         unit, noun = clusters_of(scores, cluster)
         energy = np.einsum("ija,ija->ij", values, values)
         size = np.bincount(unit, energy @ (1 / np.where(energy.any(axis=0), energy.sum(axis=0), 1)))
         rank = np.argsort(np.argsort(size, kind="stable"))
-        return cls(values, group, rank[unit], labels, noun)
+        return cls(values, group, rank[unit], labels, noun, means)
 
     @cached_property
     def membership(self) -> Array:
@@ -63,9 +65,8 @@ class Samples:
         kept = (self.group == first) | (self.group == second)
         labels = replace(self.labels, groups=self.labels.groups[[first, second]])
         cluster = np.unique(self.cluster[kept], return_inverse=True)[1]
-        return Samples(
-            self.values[kept], 1 * (self.group[kept] == second), cluster, labels, self.noun
-        )
+        group, means = 1 * (self.group[kept] == second), self.means[[first, second]]
+        return Samples(self.values[kept], group, cluster, labels, self.noun, means)
 
     def levelled(self) -> "Samples | None":
         """Each cluster at the common gain, if their gains differ by far more than chance."""

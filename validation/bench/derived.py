@@ -108,7 +108,7 @@ def against_scs(run: Run) -> None:
         penalty = kind(0.6 * fc.FuDGE(scores, kind(1)).lambda_max)
         ours, fit = timed(lambda p=penalty: fc.FuDGE(scores, p).solve("tuned", tol=TOL))
         with multiprocessing.get_context("spawn").Pool(1) as pool:
-            pool.apply(by_scs, (scores[:, :2, :1], penalty))  # so that no import is timed
+            pool.apply(by_scs, (scores[:, -2:], penalty))  # so that no import is timed
             try:
                 theirs, more = pool.apply_async(by_scs, (scores, penalty)).get(60), ""
             except multiprocessing.TimeoutError:

@@ -32,10 +32,13 @@ class Ascent:
         used = np.flatnonzero((pair >= 0) & (bound > 0))
         order = used[np.argsort(pair[used], kind="stable")]
         first = np.r_[0, np.bincount(pair[used], minlength=program.shape[1]).cumsum()]
+        offset = np.concatenate([term.offset for term in terms])
+        is_bound = np.isin(kinds, (kernels.L2_BOUND, kernels.L1_BOUND))
         self._layout = (
+            not (offset.any() or soft.any() or (is_bound | (low > 0) | (high < 0)).any()),
             (first, order),
             (starts, kinds, low, high, soft, bound),
-            (pointers, columns, matrix.data, np.concatenate([term.offset for term in terms])),
+            (pointers, columns, matrix.data, offset),
         )
         self._dual, self._warm = np.zeros(starts[-1]), np.zeros(program.shape[1], bool)
 

@@ -48,6 +48,7 @@ def ascend(
     dual: Array,
     warm: Array,
     most_sweeps: int,
+    is_norm: bool,
     by_pair: tuple[Indices, Indices],
     groups: tuple[Indices, Indices, Array, Array, Array, Array],
     rows: tuple[Indices, Indices, Array, Array],
@@ -55,7 +56,8 @@ def ascend(
     """Turn the (Q, k, M²) values ``x`` into their prox, by ascent on each pair's dual.
 
     One sweep from zero is exact for nested groups, which come innermost first. A pair that needs
-    more gets momentum, and starts its next prox from this dual.
+    more gets momentum, and starts its next prox from this dual. For a sum of norms, any feasible
+    dual that leaves nothing proves the prox to be zero.
     """
     (first, order), (starts, kinds, low, high, soft, bound) = by_pair, groups
     pointers, columns, entries, offset = rows
@@ -67,6 +69,8 @@ def ascend(
             for m in range(x.shape[2]):
                 given[q, m] = x[q, k, m]
                 largest = max(largest, abs(x[q, k, m]))
+        if is_norm and largest == 0.0:
+            continue
         for g in mine:
             for row in range(starts[g], starts[g + 1]):
                 dual[row] = last[row] = dual[row] if warm[k] else 0.0
@@ -97,7 +101,7 @@ def ascend(
                     shrinkage = max(shrinkage, abs(x[q, k, m] - given[q, m]))
                     left = max(left, abs(x[q, k, m]))
             tol = 1e-13 * shrinkage + 2e-15 * largest
-            if step * np.sqrt(change) <= tol:
+            if step * np.sqrt(change) <= tol or (is_norm and left <= tol):
                 break
             age = age + 1 if agreement > 0 and sweep > 1 else 0
             for g in mine:
