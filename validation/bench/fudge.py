@@ -100,7 +100,7 @@ def _solve(scores: xr.DataArray, lam: float, solver: str) -> fc.Fit:
 def against_references(run: Run) -> None:
     """One solve at half of lambda_max. A blank is a size that CVXPY is not given."""
     rows = []
-    for p in run.pick([4], [10], [10, 20, 60]):
+    for p in run.pick([4], [10, 20], [10, 20, 30, 60]):
         scores = model_scores(2, p)
         lam = fc.FuDGE(scores).lambda_max / 2
         row = {"pM": str(5 * p)}
