@@ -124,8 +124,9 @@ def main(
         parser.error(f"unknown: {', '.join(unknown)}")
     options.out.mkdir(parents=True, exist_ok=True)
     run = Run(options.size, options.n_jobs, options.out, options.publish, options.eeg)
-    for name in options.parts or parts:
-        parts[name](run)
+    with warnings.catch_warnings(action="ignore", category=fc.DataWarning):  # the EEG draws many
+        for name in options.parts or parts:
+            parts[name](run)
 
 
 def mean_and_error(values: pd.Series, digits: int = 3) -> str:

@@ -27,13 +27,13 @@ def warn_of_gains(scores: xr.DataArray, groups: Array, parts: list[Array]) -> No
     energies = []
     for group, part in zip(groups, parts):
         members = np.flatnonzero(scores["group"].values == group)
-        squares = pd.DataFrame(np.einsum("ija,ija->ij", part, part))
-        by_subject = squares.groupby(pd.factorize(subject[members])[0])
-        total, counts = by_subject.sum().to_numpy(), by_subject.size().to_numpy()[:, None]
+        code = pd.factorize(subject[members], use_na_sentinel=False)[0]
+        total, counts = np.zeros((code.max() + 1, part.shape[1])), np.bincount(code)[:, None]
+        np.add.at(total, code, np.einsum("ija,ija->ij", part, part))
         energies.append(total / counts)
         found = _dominant(total, counts, np.einsum("ija,ija->ja", part, part))[:3]
         for unit, node in found:
-            first = members[list(by_subject.indices.values())[unit][0]]
+            first = members[code == unit][0]
             who = describe_sample(scores, first)
             if name not in (None, RECORDING):
                 who = f"{name} {quoted(subject[first])} of group {quoted(group)}"

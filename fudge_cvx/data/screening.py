@@ -70,7 +70,8 @@ def warn_of_odd_samples(scores: xr.DataArray) -> None:
 
 def warn_of_quiet_samples(array: xr.DataArray, amplitude: Array, n_variables: int) -> None:
     groups = array["group"].values
-    typical = pd.Series(amplitude).groupby(groups).transform("median").to_numpy()
+    codes = pd.factorize(groups)[0]
+    typical = np.array([np.median(amplitude[codes == k]) for k in range(codes.max() + 1)])[codes]
     # With few variables, chance alone makes some samples tiny.
     if (quiet := amplitude < 0.1 ** (1 + 5 / n_variables) * typical).any():
         named = "; ".join(describe_sample(array, int(i)) for i in np.flatnonzero(quiet)[:3])
