@@ -2,9 +2,12 @@
 
 import dataclasses
 import inspect
-from collections.abc import Mapping, Sequence
+import io
+import pickle
+from collections.abc import Hashable, Mapping, Sequence
 from functools import cache, cached_property
 from numbers import Real
+from types import FunctionType
 from typing import Any, TypeVar
 
 import joblib
@@ -59,14 +62,40 @@ def drop_stale_shortcuts(kind: type, root: type, shortcuts: Mapping[str, Sequenc
         setattr(kind, name, vars(root)[name])
 
 
-def fingerprint(value: Any) -> Any:
-    """Equal for equal numbers, texts and arrays."""
+def fingerprint(value: Any) -> Hashable:
+    """Equal for equal numbers, texts and arrays that come with the very same code."""
     if value is None or isinstance(value, Real | str):
         return repr(value)
     try:
-        return joblib.hash(value)
-    except Exception:  # whatever cannot be pickled is known by its identity
-        return id(value)
+        return joblib.hash(value), *_code_in(value)
+    except Exception:  # it cannot be pickled
+        return _Identity(value)
+
+
+class _Identity:
+    """Holds on to its value, whose address would otherwise pass to another."""
+
+    def __init__(self, value: Any) -> None:
+        self._value = value
+
+    def __hash__(self) -> int:
+        return id(self._value)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, _Identity) and other._value is self._value
+
+
+def _code_in(value: Any) -> list[_Identity]:
+    """A pickle holds only the names of classes and functions, which a notebook may define again."""
+    found = []
+
+    class Collector(pickle.Pickler):
+        def persistent_id(self, part: Any) -> None:
+            if isinstance(part, type | FunctionType):
+                found.append(_Identity(part))
+
+    Collector(io.BytesIO()).dump(value)
+    return list(dict.fromkeys(found))
 
 
 @cache

@@ -68,7 +68,7 @@ def windows(curves: Any, length: int, step: int | None = None) -> xr.DataArray:
     if length <= values.shape[2]:
         pieces = np.lib.stride_tricks.sliding_window_view(values, length, axis=2)[:, :, ::step]
     require_memory(17 * pieces.size, "These windows", "Use a longer step.")
-    ends = values.shape[2] - (~np.isnan(values)).any(axis=1)[:, ::-1].argmax(axis=1)
+    ends = values.shape[2] - np.isnan(values[..., ::-1]).all(axis=1).argmin(axis=1)
     usable = 2 * np.isnan(pieces).sum(axis=3).max(axis=1) <= length
     usable &= step * np.arange(pieces.shape[2]) + length <= ends[:, None]
     if not (has_one := usable.sum(axis=1) > 0).all():

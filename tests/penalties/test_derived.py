@@ -214,3 +214,17 @@ def test_verify_asks_for_a_larger_size_when_a_penalty_holds_data_for_all_pairs()
 def test_the_declared_problem_warns_of_units_that_would_mislead_a_solver():
     with pytest.warns(fc.DataWarning, match="absolute"):
         fc.FuDGE(1e-2 * small_scores(), fc.GroupLasso(5e-5)).to_cvxpy()
+
+
+def test_a_function_that_is_defined_again_is_read_again(monkeypatch):
+    """As in a notebook, where the name stays, and the freed address may well be used again."""
+    groups = draws(p=3)
+    for atom in ["l2", "nuclear"] * 2:
+
+        def function(b, _=None, atom=atom):
+            return 0.3 * ATOMS[atom](b, 1.0), []
+
+        function.__qualname__ = "function"
+        monkeypatch.setitem(globals(), "function", function)
+        fit = fc.FuDGE(groups, Of(1.0, function)).solve("tuned", tol=1e-8)
+        assert fit.delta.any() and gap(matrix(fit.delta), plain_model(groups, function)[0]) < 1e-5
