@@ -50,7 +50,7 @@ def declare(engine: Engine, penalty: BoundPenalty, parts: Callable[..., Any]) ->
 
 
 def conic_point(
-    engine: Engine, penalty: BoundPenalty, solver: str, max_iter: int | None = None
+    engine: Engine, penalty: BoundPenalty, solver: str, max_iter: int | None = None, **settings: Any
 ) -> ConicPoint:
     import cvxpy as cp
 
@@ -61,7 +61,7 @@ def conic_point(
     unit = engine.space.unit
     scale, (loss, cost), constraints = modelling.in_units([loss, cost], constraints, unit)
     problem = cp.Problem(cp.Minimize(loss + cost), constraints)
-    status = modelling.run(problem, solver, max_iter)
+    status = modelling.run(problem, solver, max_iter, **settings)
     if status.startswith("unbounded"):
         raise UnboundedError(f"CVXPY finds the problem unbounded with {penalty.penalty!r}.")
     if status.startswith("infeasible"):
@@ -82,7 +82,17 @@ def conic_point(
 def solve_conic(
     engine: Engine, penalty: BoundPenalty, solver: str, tol: float, max_iter: int | None
 ) -> Solution:
-    point, _, n_iter, optimal, own = conic_point(engine, penalty, solver, max_iter)
+    solution = _judged(conic_point(engine, penalty, solver, max_iter), engine, penalty, tol)
+    if solution.converged or solver != "clarabel" or max_iter is not None:
+        return solution
+    # An interior point that stalls has usually stepped too near to a cone's boundary.
+    return _judged(
+        conic_point(engine, penalty, solver, max_step_fraction=0.8), engine, penalty, tol
+    )
+
+
+def _judged(found: ConicPoint, engine: Engine, penalty: BoundPenalty, tol: float) -> Solution:
+    point, _, n_iter, optimal, own = found
     noise = 1e-7 * max(np.abs(point.values).max(), engine.space.unit)
     blocks = point._replace(values=snapped(point.values, noise)).nonzero()
     if not engine.solvers:  # with no gradient there is no residual, and CVXPY's word must do

@@ -19,6 +19,11 @@ def test_every_penalty_in_every_problem_agrees_with_cvxpy(problem, penalty):
     fc.verify(made).raise_if_failed()
 
 
+def test_clarabel_gets_past_a_stall():
+    made = small_problem("FuDGE", "GFGL")
+    assert gap(made.solve("clarabel").delta, made.solve(tol=1e-9).delta) < 1e-6
+
+
 @pytest.mark.parametrize("name", PENALTIES)
 @given(st.integers(0, 10**6), st.integers(1, 4), st.floats(0.1, 5))
 def test_proxes_are_firmly_non_expansive(name, seed, n_groups, step):

@@ -117,6 +117,8 @@ def _violations(gradient: Gradient, penalty: Regulariser) -> tuple[Indices, Arra
             step = penalty.probe * penalty.steps(1 / loss.curvature(rows, cols))
             nudge = to_blocks(strip[None], loss.size) * (-step / _LOOK_AHEAD)
             alive = norms((penalty.sieve or penalty.prox)(nudge.copy(), step, rows, cols)) > 0
+            # A nonzero block's gradient lies on the brink, where an iterative prox is slowest.
+            alive &= ~np.isin(rows * p + cols, gradient.at.rows * p + gradient.at.cols)
             if len(near := np.flatnonzero(alive)):
                 # A prox with a sieve is compiled for each set of pairs, so it keeps this one.
                 some = slice(None) if penalty.sieve and loss.fits_one_strip else near
