@@ -7,7 +7,7 @@ from ..anderson import Anderson
 from .packed import Likelihood, Outcome, judge, prox_log_det
 
 _RELAXATION = 1.6
-_CHECK_EVERY = 4
+_LONGEST_UNCHECKED = 12
 
 
 def admm(problem: Likelihood, start: Outcome, tol: float, max_iter: int) -> Outcome:
@@ -18,14 +18,18 @@ def admm(problem: Likelihood, start: Outcome, tol: float, max_iter: int) -> Outc
     state = fallback = start.point.values - start.point.gradient / rho
     anderson, metric = Anderson(depth=10), np.sqrt(problem.multiplicity)
     outcome, previous, review = start, np.inf, start.n_iter + 5
-    length = np.inf
+    length, checked, close_enough = np.inf, start.n_iter - _LONGEST_UNCHECKED + 4, 0.0
     for n_iter in range(start.n_iter + 1, max_iter + 1):
         sparse = problem.prox(state, 1 / rho)
         dual = state - sparse  # ρ times this is a subgradient of the penalty at ``sparse``
-        if n_iter % _CHECK_EVERY == 0 and (point := problem.at(sparse)) is not None:
-            outcome = judge(problem, point, point.gradient + rho * dual, n_iter, tol)
-            if outcome.converged:
-                return outcome
+        if length < close_enough or n_iter >= min(checked + _LONGEST_UNCHECKED, max_iter):
+            checked = n_iter
+            if (point := problem.at(sparse)) is not None:
+                outcome = judge(problem, point, point.gradient + rho * dual, n_iter, tol)
+                if outcome.converged:
+                    return outcome
+                # The residual falls with the moves, which tells when to look again.
+                close_enough = length * min(2 * tol / max(outcome.residual, tol), 1.0) ** 2
         dense, spectrum = prox_log_det(
             problem.unpack(sparse - dual), covariances, rho / problem.weights, np.sqrt(length)
         )
