@@ -84,14 +84,15 @@ def scaling(scores: xr.DataArray, scale: str) -> Array:
     own = np.mean([np.einsum("ija,ijb->jab", x, x) / len(x) for x in groups], axis=0)
     if scale == "node":
         own = np.trace(own, axis1=1, axis2=2)[:, None, None] * np.eye(own.shape[1])
-    return inverse_roots(own)
+    whiten, axes = whitening(own)
+    return whiten @ axes.mT
 
 
-def inverse_roots(matrices: Array) -> Array:
-    """The pseudo-inverse square root of each covariance in a stack."""
+def whitening(matrices: Array) -> tuple[Array, Array]:
+    """Each covariance's axes over their standard deviations (zero if it has none), and the axes."""
     spectrum, axes = np.linalg.eigh(matrices)
     kept = spectrum > 1e-12 * spectrum[:, -1:]
-    return (axes * (kept / np.sqrt(np.where(kept, spectrum, 1.0)))[:, None]) @ axes.mT
+    return axes * (kept / np.sqrt(np.where(kept, spectrum, 1.0)))[:, None], axes
 
 
 def centred_groups(scores: xr.DataArray, groups: Array) -> list[Array]:

@@ -18,7 +18,7 @@ from ..penalties.group import GroupLasso
 from ..solvers import paper
 from ..solvers.blocks import Blocks, Solution, all_pairs
 from ..solvers.quadratic import duality, working_set
-from ..solvers.quadratic.loss import Quadratic
+from ..solvers.quadratic.loss import Quadratic, value_of
 from ..solvers.quadratic.scan import Gradient
 from . import boundedness
 from .base import Engine, OnStall
@@ -59,7 +59,7 @@ class QuadraticEngine(Engine):
         return {}
 
     def held_out(self, blocks: Blocks, held: Moments) -> float:
-        return Quadratic(held.by_node[0], held.by_node[1], 0.0, False).value(blocks)
+        return value_of(held.by_node[0], held.by_node[1], blocks)
 
     def solve(
         self, penalty: BoundPenalty, warm: Any, tol: float, max_iter: int, on_stall: OnStall

@@ -34,7 +34,8 @@ def _sequential(samples: Samples, n_tests: int, seed: int | None, workers: Worke
     """
     samples.require(2, "a permutation test")
     first, most = 40 * n_tests - 1, 200 * n_tests - 1
-    shuffler, rng = Shuffler(_without_gains(samples)), generator(seed)
+    plain = np.ones((1, *samples.values.shape[1:]))
+    shuffler, rng = Shuffler(_without_gains(samples), plain), generator(seed)
     observed = shuffler.leading_sums(samples.group[None])[0]
     beaten = np.empty(0, bool)
     while len(beaten) < most and beaten.sum() < 10:

@@ -14,7 +14,7 @@ from .._memory import require_memory
 from .._parallel import Workers
 from .._types import Array
 from ..data.moments import Labels, Moments
-from ..data.scores import inverse_roots
+from ..data.scores import whitening
 from ..errors import InputError
 from .quadratic_forms import tail_probabilities
 from .samples import Samples
@@ -93,14 +93,11 @@ def permutation_test(
     require_memory(80 * len(labels.nodes) ** 2, "The permutation test", "Use fewer nodes.")
     rng, count = generator(seed), integer("n_permutations", n_permutations)
     draws = np.array([samples.permuted(rng) for _ in range(count)])
-    values = _exchangeable(samples)
-    by_node = values.swapaxes(0, 1)
-    white = (by_node @ inverse_roots(by_node.mT @ by_node)).swapaxes(0, 1)
-    views = [Shuffler(values), Shuffler(white)]
-    tasks = [(views, batch) for batch in np.array_split(draws, 2 * -(-count // (2 * _BATCH)))]
+    shuffler = _raw_and_whitened(_exchangeable(samples))
+    tasks = [(batch,) for batch in np.array_split(draws, 2 * -(-count // (2 * _BATCH)))]
     workers = Workers(n_jobs, progress, heavy=labels.present.size > 200)
-    null = np.concatenate(workers.run(_largest, tasks, "Permutations"))
-    observed = np.stack([view.matrix(samples.group) for view in views]) * (1 - TIE)
+    null = np.concatenate(workers.run(shuffler.largest, tasks, "Permutations"))
+    observed = shuffler.matrices(samples.group) * (1 - TIE)
     # Both views go on one scale: how far out they lie among all the maxima, the real ones too.
     # Treating the real groups as one more permutation keeps the test exact.
     maxima = np.vstack([null, observed.max(axis=(1, 2))])
@@ -133,8 +130,12 @@ def _exchangeable(samples: Samples) -> Array:
     return values + (samples.group - samples.group.mean())[:, None, None] * shift * (scale > 0)
 
 
-def _largest(views: list[Shuffler], draws: Array) -> Array:
-    return np.column_stack([view.largest(draws) for view in views])
+def _raw_and_whitened(values: Array) -> Shuffler:
+    """On each node's own axes, which change no norm, the two differ only by the variances."""
+    by_node = values.swapaxes(0, 1)
+    whiten, axes = whitening(by_node.mT @ by_node)
+    variances = ((by_node @ axes) ** 2).sum(axis=1)
+    return Shuffler((by_node @ whiten).swapaxes(0, 1), np.stack([variances, variances > 0]))
 
 
 def _p_values(statistic: Array, null: Array) -> Array:

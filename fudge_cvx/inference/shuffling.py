@@ -6,7 +6,7 @@ import numpy as np
 
 from .._compile import compiled
 from .._types import Array
-from ..solvers.tiles import norms_less, tile_pairs, tiled
+from ..solvers.tiles import tiled
 
 # A draw that repeats the real groups ties with them, whatever the rounding.
 TIE = 1e-5
@@ -16,59 +16,97 @@ class Shuffler:
     """Norms relative to the nodes' mean variance within the groups, a tile of pairs at a time.
 
     The two groups' sums of squares add up to one total, so each relabelling costs a product of
-    the smaller group's samples only, on one triangle and in single precision.
+    the smaller group's samples only, on one triangle and in single precision. That product serves
+    several views, each of which multiplies the variances by its own (node, M) ``weights``.
     """
 
-    def __init__(self, values: Array) -> None:
+    def __init__(self, values: Array, weights: Array) -> None:
+        self.n_nodes, self._size = values.shape[1:]
         self._flat = values.reshape(len(values), -1) - values.mean(axis=0).ravel()
         self._flat /= np.sqrt(np.mean(self._flat**2)) or 1.0
-        self.n_nodes, self._size = values.shape[1:]
+        typical = (weights.reshape(len(weights), -1) * np.mean(self._flat**2, axis=0)).mean(axis=1)
+        self._weights = weights / np.where(typical > 0, typical, 1.0)[:, None, None]
         by_node = self._flat.T.reshape(*values.shape[1:], -1)
-        self._tiles = [(span, np.ascontiguousarray(tile.T)) for span, tile in tiled(by_node)]
+        self._tiles = [
+            (span, np.ascontiguousarray(tile.T), np.ascontiguousarray(own.T))
+            for (span, tile), (_, own) in zip(
+                tiled(by_node), tiled(self._weights.transpose(1, 2, 0))
+            )
+        ]
 
     def tiles(self, draws: Array) -> Iterator[tuple[int, slice, slice, Array]]:
-        """For each (draw, sample) row of 0s and 1s: its index, a tile's nodes, and their norms."""
+        """For each (draw, sample) row of 0s and 1s: its index, a tile's nodes, and their norms in
+        each view."""
         n_samples, smaller = draws.shape[1], draws == (2 * draws.sum(1) <= draws.shape[1])[:, None]
-        counts = smaller.sum(axis=1)
-        shares, means = counts / n_samples, smaller @ self._flat / counts[:, None]
+        counts = smaller.sum(axis=1, keepdims=True)
+        shares, means = counts / n_samples, smaller @ self._flat / counts
         # Centring the permuted groups again costs them variance that the real ones keep. Dividing
         # by the variance that is left keeps the test's level when clusters are few.
-        variance = 1 - np.mean(means**2, axis=1) * shares / (1 - shares)
-        scales = 1 / (np.sqrt(n_samples * shares * (1 - shares)) * np.maximum(variance, 1e-6))
-        # Shifting the smaller group by this much of its mean stands for centring both groups.
-        shifts = 1 - np.sqrt(shares**2 / (1 - shares))
-        for i, k in tile_pairs(len(self._tiles), symmetric=True):
-            (rows, left), (cols, right) = self._tiles[i], self._tiles[k]
-            total, share = left.T @ right, None
-            for index, members in enumerate(smaller):
-                if share != shares[index]:
-                    share, part = shares[index], np.float32(shares[index]) * total
-                x, y = (_shifted(each[members], shifts[index]) for each in (left, right))
-                yield index, rows, cols, scales[index] * norms_less(x.T @ y, part, self._size)
+        lost = means**2 @ self._weights.reshape(-1, means.shape[1]).T / means.shape[1]
+        variance = np.maximum(1 - lost * shares / (1 - shares), 1e-6)
+        scales = 1 / (np.sqrt(n_samples * shares * (1 - shares)) * variance)
+        # Taking this much of its mean from one factor stands for centring both groups.
+        shifts = (1 - shares**2 / (1 - shares)).astype(np.float32)
+        members = [np.flatnonzero(draw) for draw in smaller]
+        for i, (rows, left, row_weights) in enumerate(self._tiles):
+            shifted = [_less_mean(left[own], shift) for own, shift in zip(members, shifts)]
+            for cols, right, col_weights in self._tiles[i:]:
+                total = left.T @ right
+                for index, own in enumerate(members):
+                    tile, share = shifted[index].T @ right.take(own, axis=0), shares[index, 0]
+                    norms = _norms(tile, total, share, row_weights, col_weights, self._size)
+                    yield index, rows, cols, scales[index, :, None, None] * norms
 
-    def matrix(self, group: Array) -> Array:
-        out = np.zeros((self.n_nodes, self.n_nodes))
+    def matrices(self, group: Array) -> Array:
+        """(view, node, node)."""
+        out = np.zeros((len(self._weights), self.n_nodes, self.n_nodes))
         for _, rows, cols, norms in self.tiles(group[None]):
-            out[rows, cols], out[cols, rows] = norms, norms.T
+            out[:, rows, cols], out[:, cols, rows] = norms, norms.mT
         return out
 
     def largest(self, draws: Array) -> Array:
-        out = np.zeros(len(draws))
+        """(draw, view)."""
+        out = np.zeros((len(draws), len(self._weights)))
         for index, _, _, norms in self.tiles(draws):
-            out[index] = max(out[index], norms.max())
+            np.maximum(out[index], norms.max(axis=(1, 2)), out=out[index])
         return out
 
     def leading_sums(self, draws: Array) -> Array:
-        """The largest sum of three pairs that share a node."""
+        """The largest sum of three pairs that share a node, in the first view."""
         best = np.zeros((len(draws), self.n_nodes, 3))
         for index, rows, cols, norms in self.tiles(draws):
-            _keep_three(best[index], norms, rows.start, cols.start)
+            _keep_three(best[index], norms[0], rows.start, cols.start)
         return best.sum(axis=2).max(axis=1)
 
 
-def _shifted(samples: Array, shift: float) -> Array:
-    samples -= np.full(len(samples), shift / len(samples), np.float32) @ samples
+def _less_mean(samples: Array, share: Array) -> Array:
+    samples -= np.repeat(share / len(samples), len(samples)) @ samples
     return samples
+
+
+@compiled
+def _norms(
+    tile: Array, total: Array, share: float, row_weights: Array, col_weights: Array, size: int
+) -> Array:
+    """Each view's block norms of ``tile − share × total``, all laid out as by `tiled`."""
+    height, width, part = tile.shape[0] // size, tile.shape[1] // size, np.float32(share)
+    out = np.zeros((len(row_weights), height, width), np.float32)
+    sums = np.empty(tile.shape[1], np.float32)
+    for j in range(height):
+        for view in range(len(out)):
+            sums[:] = 0.0
+            for row in range(j, len(tile), height):
+                weight = row_weights[view, row]
+                for k in range(len(sums)):
+                    entry = tile[row, k] - part * total[row, k]
+                    sums[k] += weight * entry * entry
+            for k in range(len(sums)):
+                sums[k] *= col_weights[view, k]
+            for b in range(size):
+                some = sums[b * width : (b + 1) * width]
+                for k in range(width):
+                    out[view, j, k] += some[k]
+    return np.sqrt(out)
 
 
 @compiled

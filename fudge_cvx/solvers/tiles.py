@@ -1,7 +1,6 @@
 """Block norms of a product of two tall matrices, in single precision and cache-sized tiles."""
 
-from collections.abc import Iterator
-from itertools import product
+from itertools import combinations_with_replacement, product
 
 import numpy as np
 
@@ -14,19 +13,14 @@ _TILE_WIDTH = 480
 def tiled(factor: Array) -> list[tuple[slice, Array]]:
     """A (node, M, rank) factor by runs of nodes, each as (M × node, rank): component first."""
     n_nodes, size, rank = factor.shape
-    ends = np.linspace(0, n_nodes, -(-n_nodes * size // _TILE_WIDTH) + 1).round().astype(int)
-    spans = [slice(a, b) for a, b in zip(ends, ends[1:]) if a < b]
+    run = max(_TILE_WIDTH // size, 1)
+    spans = [slice(top, min(top + run, n_nodes)) for top in range(0, n_nodes, run)]
     parts = (np.ascontiguousarray(factor[span].swapaxes(0, 1), np.float32) for span in spans)
     return [(span, part.reshape(-1, rank)) for span, part in zip(spans, parts)]
 
 
-def tile_pairs(count: int, symmetric: bool) -> Iterator[tuple[int, int]]:
-    return ((i, k) for i, k in product(range(count), repeat=2) if i <= k or not symmetric)
-
-
 @compiled
-def norms_less(tile: Array, other: Array, size: int) -> Array:
-    """The block norms of ``tile − other``, where an empty ``other`` is zero."""
+def _block_norms(tile: Array, size: int) -> Array:
     height, width = tile.shape[0] // size, tile.shape[1] // size
     out = np.zeros((height, width), np.float32)
     for j in range(height):
@@ -34,13 +28,8 @@ def norms_less(tile: Array, other: Array, size: int) -> Array:
         for a in range(size):
             for b in range(size):
                 own = tile[a * height + j, b * width : (b + 1) * width]
-                if other.size:
-                    less = other[a * height + j, b * width : (b + 1) * width]
-                    for k in range(width):
-                        total[k] += (own[k] - less[k]) * (own[k] - less[k])
-                else:
-                    for k in range(width):
-                        total[k] += own[k] * own[k]
+                for k in range(width):
+                    total[k] += own[k] * own[k]
     return np.sqrt(out)
 
 
@@ -53,12 +42,13 @@ def norm_bounds(first: Array, second: Array, symmetric: bool) -> Array:
         for f, length in zip((first, second), lengths)
     )
     # Rounding the inputs, each inner product of unit vectors, and the sum of the squares.
-    slack, nothing = 2.0**-24 * (rank + size**2 + 8), np.empty((0, 0), np.float32)
+    slack = 2.0**-24 * (rank + size**2 + 8)
     out = np.empty((n_nodes, n_nodes))
-    for i, k in tile_pairs(len(left), symmetric):
+    each = range(len(left))
+    for i, k in combinations_with_replacement(each, 2) if symmetric else product(each, each):
         (rows, a), (cols, b) = left[i], right[k]
         scale = np.outer(lengths[0][rows], lengths[1][cols])
-        out[rows, cols] = tile = scale * (norms_less(a @ b.T, nothing, size).astype(float) + slack)
+        out[rows, cols] = tile = scale * (_block_norms(a @ b.T, size).astype(float) + slack)
         if symmetric and i < k:
             out[cols, rows] = tile.T
     return out

@@ -4,9 +4,12 @@ import numpy as np
 import pytest
 
 import fudge_cvx as fc
+from fudge_cvx.solvers.blocks import Blocks
 from fudge_cvx.solvers.quadratic import sparse_floor
+from fudge_cvx.solvers.quadratic.loss import Quadratic
+from fudge_cvx.solvers.quadratic.scan import Gradient
 from fudge_cvx.solvers.tiles import norm_bounds
-from tests.helpers import draws, gap
+from tests.helpers import covariances, draws, gap, matrix
 
 
 @pytest.mark.parametrize("spread", [0, 8])
@@ -38,3 +41,34 @@ def test_jfgl_copes_with_faint_components(kind):
     assert len((fit := problem.solve(max_iter=600)).graph("a"))
     assert problem.kkt_residual(fit) < 1e-6 and fit.duality_gap < 1e-3
     assert gap(fit.precision, problem.solve(tol=1e-10).precision) < 1e-3
+
+
+@pytest.mark.parametrize("symmetric", [False, True])
+def test_an_earlier_scan_misses_no_pair_that_has_come_near(symmetric):
+    rng, p = np.random.default_rng(0), 150
+    left, right = rng.normal(size=(2, p, 2, 30)) * rng.uniform(0.7, 1.3, (2, p, 1, 1)) / 30**0.5
+    loss = Quadratic(left, right, 0.0, symmetric)
+    s_x, s_y = (f.reshape(2 * p, -1) @ f.reshape(2 * p, -1).T for f in (left, right))
+    at_zero, weights = Gradient(loss, Blocks.empty(1, 2)), lambda j, _: np.full(len(j), 1.5)
+    before = at_zero.near(weights, 1.0).keys
+    at = Blocks(np.array([3, 7]), np.array([7, 3]), np.array([[[0.25, 0, 0, 0.25]] * 2]))
+    dense = s_x @ at.dense(p)[0] @ s_y + s_x - s_y
+    dense = (dense + dense.T) / 2 if symmetric else dense
+    wanted = np.flatnonzero(np.linalg.norm(dense.reshape(p, 2, p, 2), axis=(1, 3)) > 1.5)
+    moved = Gradient(loss, at, at_zero)
+    assert len(np.setdiff1d(wanted, before))
+    assert np.array_equal(moved.near(weights, 1.0).keys, wanted)
+    assert "bounds" not in vars(moved)
+
+
+@pytest.mark.parametrize("symmetric", [False, True])
+def test_a_path_that_reuses_scans_is_optimal_on_all_pairs(symmetric):
+    groups = draws(40, p=110)
+    s_x, s_y = covariances(groups)
+    path = fc.FuDGE(groups, symmetric=symmetric).path(n_values=12, tol=1e-8)
+    assert len(path[-1].edges) > 10
+    for fit in path:
+        slope = s_x @ matrix(fit.delta) @ s_y + s_x - s_y
+        slope = (slope + slope.T) / 2 if symmetric else slope
+        largest = np.linalg.norm(slope.reshape(110, 2, 110, 2), axis=(1, 3)).max()
+        assert largest == pytest.approx(fit.penalty.lam, rel=1e-6)

@@ -39,7 +39,7 @@ def from_weaker_penalty(near: Gradient, penalty: Regulariser, unit: float) -> fl
         )
         _, near = working_set.solve(near, weaker, unit, margin / 4, 2000, lambda iterate: None)
         if _is_feasible(near, penalty):
-            image, values = near.image(), near.at.values
+            image, values = near.image, near.at.values
             return -float(np.vdot(image, image) + loss.ridge * np.vdot(values, values)) / 2
     return np.nan
 

@@ -31,6 +31,27 @@ def scatter(values: Array, right: Array, rows: Indices, cols: Indices, n_rows: i
 
 
 @compiled
+def beyond(bounds: Array, top: int, drift: Array, weights: Array, share: float) -> Indices:
+    """Where in a strip of rows, from ``top``, bound + Σ min(u_j b_l, a_j v_l) > share × weight.
+
+    The sum is over the (u, b, a, v) in ``drift``.
+    """
+    height, width = bounds.shape
+    found, count, reach = np.empty(bounds.size, np.intp), 0, np.empty(width)
+    for j in range(height):
+        for k in range(width):
+            reach[k] = bounds[j, k]
+        for term in drift:
+            u, a = term[0, top + j], term[2, top + j]
+            for k in range(width):
+                reach[k] += min(u * term[1, k], a * term[3, k])
+        for k in range(width):
+            if reach[k] > share * weights[j * width + k]:
+                found[count], count = j * width + k, count + 1
+    return found[:count]
+
+
+@compiled
 def sweep(
     values: Array,
     image: Array,

@@ -77,14 +77,30 @@ class Quadratic:
         return np.where(own > 0, own, x.max() * y.max() or 1.0) + self.ridge
 
     def linear_blocks(self, rows: Indices, cols: Indices) -> Array:
-        of_y = kernels.gather(self.right, self.right, rows, cols)
-        return of_y - kernels.gather(self.left, self.left, rows, cols)
+        return _linear_blocks(self.left, self.right, rows, cols)
 
     def value(self, blocks: Blocks) -> float:
-        if not len(blocks.rows):
-            return 0.0
-        part = Restriction(self, blocks.rows, blocks.cols)
-        return part.value(blocks.values, part.image(blocks.values))
+        ridge = self.ridge * float(np.vdot(blocks.values, blocks.values)) / 2
+        return value_of(self.left, self.right, blocks) + ridge
+
+
+def image_of(left: Array, right: Array, blocks: Blocks) -> Array:
+    """AΔBᵀ."""
+    nodes, local = np.unique(blocks.rows, return_inverse=True)
+    squares = np.ascontiguousarray(blocks.values).reshape(-1, left.shape[1], left.shape[1])
+    half = kernels.scatter(squares, right, local, blocks.cols, len(nodes))
+    return flat(left[nodes]).T @ flat(half)
+
+
+def value_of(left: Array, right: Array, blocks: Blocks) -> float:
+    """The loss with no ridge. It needs nothing of the nodes that the blocks do not touch."""
+    image = image_of(left, right, blocks)
+    linear = _linear_blocks(left, right, blocks.rows, blocks.cols)
+    return float(np.vdot(image, image) / 2 - np.vdot(linear, blocks.values))
+
+
+def _linear_blocks(left: Array, right: Array, rows: Indices, cols: Indices) -> Array:
+    return kernels.gather(right, right, rows, cols) - kernels.gather(left, left, rows, cols)
 
 
 class Restriction:

@@ -1,7 +1,8 @@
 """The gradient on all pairs, without holding it: cheap bounds first, and exact values on demand."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import cached_property
+from typing import NamedTuple, cast
 
 import numpy as np
 
@@ -13,6 +14,8 @@ from . import loss as losses
 
 # Up to this pM, a product in double precision costs less than preparing a cheaper one.
 _EXACT_WIDTH = 200
+_WORTH_A_SCAN = 0.04  # the share of pairs that, one by one, cost a good part of a scan
+_CACHED_PAIRS = 2**15
 
 
 class Product:
@@ -46,32 +49,90 @@ class Product:
         return norm_bounds(self.first, self.second, self.symmetric)
 
 
+class Near(NamedTuple):
+    """Some pairs as j·p + l, close upper bounds on their gradients' norms, and their weights."""
+
+    keys: Indices
+    pull: Array
+    weights: Array
+
+
 class Gradient(Product):
-    """The whole gradient at one point, less the ridge's term: AᵀRB + AᵀA − BᵀB, for R = AΔBᵀ."""
+    """The whole gradient at one point, less the ridge's term: AᵀRB + AᵀA − BᵀB, for R = AΔBᵀ.
 
-    def __init__(self, loss: losses.Quadratic, at: Blocks) -> None:
-        self.loss, self.at = loss, at
-        a_t, b_t = loss.a_t, loss.b_t
-        tall = [a_t, -b_t]
-        if len(at.rows):
-            image = self.image()
-            tall = [a_t, a_t @ image - b_t]
-            if loss.symmetric:
-                tall = [a_t + b_t @ image.T / 2, a_t @ image / 2 - b_t]
-        first = np.hstack(tall).reshape(loss.both.shape)
+    The gradient at an ``earlier`` point lends its last scan, which may spare this one its own.
+    """
+
+    def __init__(
+        self, loss: losses.Quadratic, at: Blocks, earlier: "Gradient | None" = None
+    ) -> None:
+        self.loss, self.at, self.image = loss, at, losses.image_of(loss.left, loss.right, at)
+        self._last_scan: tuple[Array, Array] | None = earlier._last_scan if earlier else None
+        self._drift: Array | None = None
+        first, rank = loss.both.copy(), loss.a_t.shape[1]
+        of_a, of_b = np.hsplit(flat(first), [rank])
+        of_b *= -1
+        if len(at.rows) and loss.symmetric:
+            of_a += loss.b_t @ (self.image.T / 2)
+            of_b += loss.a_t @ (self.image / 2)
+        elif len(at.rows):
+            of_b += loss.a_t @ self.image
+        elif loss.identical:  # or rounding would pass for a difference
+            first[:] = 0.0
         super().__init__(first, loss.both, loss.symmetric or not len(at.rows))
-        if loss.identical:  # or rounding would pass for a difference
-            self.first = first * bool(len(at.rows))
-
-    def image(self) -> Array:
-        loss, (rows, cols, values) = self.loss, self.at
-        nodes, local = np.unique(rows, return_inverse=True)
-        squares = np.ascontiguousarray(values).reshape(-1, loss.size, loss.size)
-        half = kernels.scatter(squares, loss.right, local, cols, len(nodes))
-        return flat(loss.left[nodes]).T @ flat(half)
 
     def largest(self) -> float:
         """The largest block norm, exactly."""
         bounds = self.bounds.ravel()
         found = self.norms_at(np.array([bounds.argmax()])).max()
         return float(self.norms_at(np.flatnonzero(bounds > found)).max(initial=found))
+
+    def near(self, weights: Callable[[Indices, Indices], Array], share: float) -> Near:
+        """Every pair whose norm may pass that share of its weight."""
+        if self._last_scan and "bounds" not in vars(self):
+            image, bounds = self._last_scan
+            if self._drift is None:
+                self._drift = _drift(self.loss, self.image - image)
+            if found := _beyond(bounds, self._drift, weights, share, _WORTH_A_SCAN * bounds.size):
+                pull = self.norms_at(found.keys)
+                kept = pull > share * found.weights
+                return Near(found.keys[kept], pull[kept], found.weights[kept])
+        self._last_scan = None  # its memory is wanted
+        if self.n_nodes * self.size > _EXACT_WIDTH:
+            self._last_scan = self.image, self.bounds
+        return cast(Near, _beyond(self.bounds, np.zeros((0, 4, 0)), weights, share, np.inf))
+
+
+def _drift(loss: losses.Quadratic, change: Array) -> Array:
+    """The factors with which `kernels.beyond` bounds ‖A_j E B_lᵀ‖, for a change E of the image.
+
+    That is at most ‖A_j E‖_F ‖B_l‖_2, and at most ‖A_j‖_2 ‖B_l Eᵀ‖_F. A symmetric gradient moves by
+    the mean of the pair's and its mirror's.
+    """
+    moved = (x.reshape(loss.n_nodes, -1) for x in (loss.a_t @ change, loss.b_t @ change.T))
+    u, v = (np.sqrt(np.einsum("jr,jr->j", x, x)) for x in moved)
+    a, b = np.sqrt(loss.left_spectrum[:, -1]), np.sqrt(loss.right_spectrum[:, -1])
+    return np.array(
+        [[u / 2, b, a, v / 2], [b, u / 2, v / 2, a]] if loss.symmetric else [[u, b, a, v]]
+    )
+
+
+def _beyond(
+    bounds: Array,
+    drift: Array,
+    weights: Callable[[Indices, Indices], Array],
+    share: float,
+    most: float,
+) -> Near | None:
+    """The pairs whose bound and drift pass that share of their weight; None if too many do."""
+    p, parts, count = len(bounds), [], 0
+    height = min(max(_CACHED_PAIRS // p, 1), p)
+    rows, cols = np.divmod(np.arange(height * p), p)
+    for top in range(0, p, height):
+        strip = bounds[top : top + height]
+        own = weights(top + rows[: strip.size], cols[: strip.size])
+        found = kernels.beyond(strip, top, drift, own, share)
+        if (count := count + len(found)) > most:
+            return None
+        parts.append((top * p + found, strip.ravel()[found], own[found]))
+    return Near(*map(np.concatenate, zip(*parts)))

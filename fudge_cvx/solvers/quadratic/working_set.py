@@ -39,7 +39,7 @@ def solve(
             budget = min(_ROUND + n_iter // 2, max_iter - n_iter)
             values, inside, used = solve_on(work, loss, penalty, goal, budget)
             n_iter += used
-            gradient = Gradient(loss, work._replace(values=values).nonzero())
+            gradient = Gradient(loss, work._replace(values=values).nonzero(), gradient)
             rows, cols, outside = entering(gradient, penalty)
         else:
             inside = 0.0
@@ -100,30 +100,24 @@ def entering(gradient: Gradient, penalty: Regulariser) -> tuple[Indices, Indices
 
 def _violations(gradient: Gradient, penalty: Regulariser) -> tuple[Indices, Array]:
     """The pairs, as j·p + l, whose gradient would move a zero block, and by how much."""
-    loss, p = gradient.loss, gradient.loss.n_nodes
-    keys, excess = [], []
     if penalty.weights is not None:
-        height = max(1, 2**20 // p)
-        for top in range(0, p, height):
-            pull = gradient.bounds[top : top + height].ravel()
-            nodes = np.arange(top, min(top + height, p))
-            weights = penalty.weights(nodes.repeat(p), np.tile(np.arange(p), len(nodes)))
-            near = np.flatnonzero(pull > _LOOK_AHEAD * weights)
-            keys.append(top * p + near)
-            excess.append(pull[near] - weights[near])
-    else:
-        for nodes, strip in gradient.strips():
-            rows, cols = nodes.repeat(p), np.tile(np.arange(p), len(nodes))
-            step = penalty.probe * penalty.steps(1 / loss.curvature(rows, cols))
-            nudge = to_blocks(strip[None], loss.size) * (-step / _LOOK_AHEAD)
-            alive = norms((penalty.sieve or penalty.prox)(nudge.copy(), step, rows, cols)) > 0
-            # A nonzero block's gradient lies on the brink, where an iterative prox is slowest.
-            alive &= ~np.isin(rows * p + cols, gradient.at.rows * p + gradient.at.cols)
-            if len(near := np.flatnonzero(alive)):
-                # A prox with a sieve is compiled for each set of pairs, so it keeps this one.
-                some = slice(None) if penalty.sieve and loss.fits_one_strip else near
-                nudge = _LOOK_AHEAD * nudge[:, some] * alive[some, None]
-                moved = norms(penalty.prox(nudge, step[some], rows[some], cols[some]))
-                keys.append(nodes[0] * p + near)
-                excess.append((moved / step[some, 0])[alive[some]])
-    return np.concatenate([np.empty(0, np.intp), *keys]), np.concatenate([np.empty(0), *excess])
+        near = gradient.near(penalty.weights, _LOOK_AHEAD)
+        return near.keys, near.pull - near.weights
+    loss, p = gradient.loss, gradient.loss.n_nodes
+    keys, excess = [np.empty(0, np.intp)], [np.empty(0)]
+    for nodes, strip in gradient.strips():
+        rows, cols = nodes.repeat(p), np.tile(np.arange(p), len(nodes))
+        step = penalty.probe * penalty.steps(1 / loss.curvature(rows, cols))
+        nudge = to_blocks(strip[None], loss.size) * (-step / _LOOK_AHEAD)
+        alive = norms((penalty.sieve or penalty.prox)(nudge.copy(), step, rows, cols)) > 0
+        # A nonzero block's gradient lies on the brink, where an iterative prox is slowest.
+        own = gradient.at.rows * p + gradient.at.cols - nodes[0] * p
+        alive[own[(own >= 0) & (own < len(alive))]] = False
+        if len(awake := np.flatnonzero(alive)):
+            # A prox with a sieve is compiled for each set of pairs, so it keeps this one.
+            some = slice(None) if penalty.sieve and loss.fits_one_strip else awake
+            nudge = _LOOK_AHEAD * nudge[:, some] * alive[some, None]
+            moved = norms(penalty.prox(nudge, step[some], rows[some], cols[some]))
+            keys.append(nodes[0] * p + awake)
+            excess.append((moved / step[some, 0])[alive[some]])
+    return np.concatenate(keys), np.concatenate(excess)
