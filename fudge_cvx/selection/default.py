@@ -20,15 +20,16 @@ from .criteria import Criterion
 from .grid import as_curve, descend, lowest, shown
 
 _GATE = 0.05
+_JOINT_GATE = 0.03  # opened by chance, it lets through up to ten edges
 _RELAXATION = 0.85
 _PRUNING = 0.36
 _JOINT_PRUNING = 0.65
 # A large diagonal block absorbs its node's real edges, and its noise makes false ones.
 _DIAGONAL_WEIGHT = 1.5
 _CLOSED = (
-    "No edges: a permutation test finds no difference (p = {:.3g}). That is not evidence of no "
-    "difference. For leads, try n_edges with stability; for more power, try standardize, windows "
-    "or fewer components."
+    "No edges: a permutation test finds no difference (p = {:.3g}, above {:g}). That is not "
+    "evidence of no difference. For leads, try n_edges with stability; for more power, try "
+    "standardize, windows or fewer components."
 )
 
 
@@ -43,7 +44,8 @@ def default_graph(
 ) -> Fit:
     p_value = gate_p_value(samples, seed, workers._replace(heavy=problem.core.engine.width > 200))
     direct = not problem.loss.per_group and len(names) == 1
-    if p_value > _GATE and direct:  # nothing is left to choose
+    level = _GATE if direct else _JOINT_GATE
+    if p_value > level and direct:  # nothing is left to choose
         best, notes = {names[0]: (top := problem.core.top(names[0]))}, []
         curve = as_curve(np.full((1, n_folds), np.nan), {names[0]: np.array([top])})
     else:
@@ -51,10 +53,10 @@ def default_graph(
         best = lowest(curve, names)
         notes = [f"{shown(best)}: the lowest cross-validated loss."]
     curve.attrs["p_value"], problem = p_value, problem.with_penalty(**best)
-    if p_value > _GATE:
+    if p_value > level:
         fit = problem.solve()
         fit = replace(fit, threshold=float(fit.edges["strength"].max()) if len(fit.edges) else 0.0)
-        return replace(fit, selection=curve, notes=(*notes, _CLOSED.format(p_value)))
+        return replace(fit, selection=curve, notes=(*notes, _CLOSED.format(p_value, level)))
     notes.append(f"A permutation test of any difference gives p = {p_value:.3g}.")
     if direct:
         fit, curve.attrs[names[0]] = _relaxed_and_pruned(problem, names[0], notes)

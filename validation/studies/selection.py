@@ -42,7 +42,8 @@ def _joint(run: Run) -> None:
     cells = [{"model": model, "p": run.pick(5, 30, 30)} for model in run.pick([2], [2, 3], [2, 3])]
     options = {"seed": FIRST_SEED, "n_replicates": run.pick(1, 2, 20)}
     rows = run.compare("joint", methods, cells, **options)
-    nulls = run.compare("joint", methods, cells, null=True, **options)
+    many = {"n_replicates": run.pick(1, 2, 50)}  # false edges come seldom, but in crowds
+    nulls = run.compare("joint", methods, cells, null=True, **options | many)
     table = rows.pivot_table("f1", "method", "model", two_digits, sort=False).add_prefix("Model ")
     table["mean"] = rows.groupby("method")["f1"].agg(two_digits)
     table["false edges, no difference"] = nulls.groupby("method")["n_edges"].agg(two_digits)

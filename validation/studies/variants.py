@@ -20,7 +20,7 @@ _MOST_EDGES = 60  # larger graphs never win, and are slow to find
 def along(
     problem: fc.FuDGE,
     solve: Callable[[fc.FuDGE], fc.Fit] = lambda problem: problem.solve(tol=TOL),
-    shares: Iterable[float] = tuple(np.geomspace(1, 0.25, 20)),
+    shares: Iterable[float] = tuple(0.93 ** np.arange(40)),
 ) -> list[fc.Fit]:
     top, fits = problem.lambda_max, []
     with contextlib.suppress(fc.UnboundedError):
