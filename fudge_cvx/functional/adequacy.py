@@ -6,8 +6,9 @@ import xarray as xr
 from .._types import Array
 from ..data.screening import warn_of_quiet_samples
 from ..errors import warn
-from .holdout import MOST_NODES, at_even_ranks, node_variances
+from .holdout import MOST_NODES, at_even_ranks
 from .smoothing import Expansion
+from .variances import Variances
 
 _LITTLE = 0.2  # of the variance
 # A stationary series with this many independent stretches is better cut into windows.
@@ -16,9 +17,10 @@ _MANY_DIMENSIONS = 16
 
 def warn_of_lost_signal(curves: xr.DataArray, expansion: Expansion, axes: Array) -> None:
     """``axes`` is (node, L, M): the components that are kept."""
-    nodes = at_even_ranks(node_variances(curves.values), MOST_NODES)
-    amplitudes = np.array([np.nanvar(sample, axis=1).mean() for sample in curves.values])
-    warn_of_quiet_samples(curves, np.sqrt(amplitudes), axes.shape[0] * axes.shape[2])
+    variances = Variances(curves.values)
+    nodes = at_even_ranks(variances.of_nodes, MOST_NODES)
+    amplitudes = np.sqrt(variances.of_curves.mean(axis=1))
+    warn_of_quiet_samples(curves, amplitudes, axes.shape[0] * axes.shape[2])
     coefficients = expansion.coefficients[:, nodes].swapaxes(0, 1)
     if len(curves) < 4 or not (totals := _variances(curves, nodes, coefficients)).all():
         return

@@ -60,7 +60,7 @@ class Basis:
     def __call__(self, times: Array) -> Array:
         """The functions' values, along a new last axis."""
         position = np.clip((times.ravel() - self.start) / self.length, 0, 1)
-        return (self._raw(position) @ self._mix).reshape(*times.shape, self.size)
+        return self._mixed(position).reshape(*times.shape, self.size)
 
     @cached_property
     def roughness(self) -> Array:
@@ -70,6 +70,15 @@ class Basis:
         slopes = self._root_weights * slopes @ self._mix
         return slopes.T @ slopes
 
+    def _mixed(self, position: Array) -> Array:
+        if self.family == "bspline":  # only four splines are not zero at a point
+            return BSpline(self._knots, self._mix, 3)(position)
+        return self._raw(position) @ self._mix
+
+    @cached_property
+    def _knots(self) -> Array:
+        return np.r_[0, 0, 0, np.linspace(0, 1, self._count - 2), 1, 1, 1]
+
     def _raw(self, position: Array) -> Array:
         if callable(self.family):
             values = np.asarray(self.family(self.start + self.length * position), dtype=float)
@@ -77,8 +86,7 @@ class Basis:
                 raise InputError("basis(t) must return finite values of shape (len(t), n_basis).")
             return values
         if self.family == "bspline":
-            knots = np.r_[0, 0, 0, np.linspace(0, 1, self._count - 2), 1, 1, 1]
-            return BSpline.design_matrix(position, knots, 3, extrapolate=True).toarray()
+            return BSpline.design_matrix(position, self._knots, 3, extrapolate=True).toarray()
         index = np.arange(self._count)
         angle = 2 * np.pi * self._cycles * position[:, None] * ((index + 1) // 2)
         return np.where(index % 2, np.sin(angle), np.cos(angle))

@@ -14,6 +14,7 @@ from .._types import Array
 from ..errors import InputError, warn
 from .basis import Basis
 from .least_squares import evaluate_rows, fit_rows
+from .variances import Variances
 
 _N_FOLDS = 5
 _BASIS_SLACK = 0.002  # of the variance
@@ -77,9 +78,12 @@ def choose_n_basis(
 
 def choose_n_components(basis: Basis, times: Array, values: Array, group: Array) -> Choice:
     """The smallest M past which one more component gains little."""
-    nodes = at_even_ranks(node_variances(values), MOST_NODES)
-    times, values = times if times.ndim == 1 else times[:, nodes], _standardised(values[:, nodes])
-    samples = at_even_ranks(np.nanvar(values, axis=2).sum(axis=1), _MOST_SAMPLES)
+    variances = Variances(values)
+    nodes = at_even_ranks(variances.of_nodes, MOST_NODES)
+    times = times if times.ndim == 1 else times[:, nodes]
+    values = variances.standardised(values[:, nodes], nodes)
+    loudness = (variances.of_curves / variances.spreads**2)[:, nodes].sum(axis=1)
+    samples = at_even_ranks(loudness, _MOST_SAMPLES)
     times, values, group = (
         times if times.ndim == 1 else times[samples],
         values[samples],
@@ -88,35 +92,29 @@ def choose_n_components(basis: Basis, times: Array, values: Array, group: Array)
     largest = max(min(basis.size, len(values) - len(np.unique(group)), 60), 1)
     if basis.size > 0.7 * np.median((~np.isnan(values)).sum(axis=2)):
         return _enough_components(_unexplained(basis, times, values, largest), "lowest error")
-    total, count = np.zeros(largest + 1), 0
-    flat_times, flat_values = _flat(times, values)
-    for held in _folds(flat_times, flat_values):
-        fitted = _fit_without(held, basis, flat_times, flat_values).reshape(*values.shape[:2], -1)
-        mean = np.empty_like(fitted)
-        for name in np.unique(group):
-            mean[group == name] = fitted[group == name].mean(axis=0)
-        deviation = (fitted - mean).swapaxes(0, 1)
-        axes = np.linalg.eigh(deviation.mT @ deviation)[1].mT[:, : -largest - 1 : -1]
-        scores = (deviation @ axes.mT).swapaxes(0, 1)
-        # Only the held-out points are rebuilt, one component after another.
-        width = int(held.sum(axis=1).max())
-        points = np.argsort(~held, axis=1, kind="stable")[:, :width]
-        real = np.take_along_axis(held, points, 1).reshape(*values.shape[:2], width)
-        at = np.take_along_axis(np.broadcast_to(flat_times, held.shape), points, 1)
-        target = np.take_along_axis(flat_values, points, 1).reshape(real.shape)
-        for node, own in enumerate(
-            np.nan_to_num(at, nan=basis.start).reshape(real.shape).swapaxes(0, 1)
-        ):
-            design = basis(own[:1] if (own == own[0]).all() else own)
-            terms = np.concatenate(
-                [design @ mean[:, node, :, None], design @ axes[node].T * scores[:, node, None]],
-                axis=2,
-            )
-            residual = target[:, node, :, None] - terms @ np.tri(largest + 1).T
-            residual = residual[real[:, node]]
-            total += np.einsum("ik,ik->k", residual, residual)
-        count += real.sum()
-    return _enough_components(total / count, "lowest held-out error")
+    # Inner products at the held-out points: of what the mean leaves, and of each component.
+    gram, count = np.zeros((largest + 1, largest + 1)), 0
+    group = np.unique(group, return_inverse=True)[1]
+    shared = basis(times) if times.ndim == 1 else None
+    for held in _folds(*_flat(times, values)):
+        fitted = _fit_without(held, basis, *_flat(times, values)).reshape(*values.shape[:2], -1)
+        means = np.stack([fitted[group == g].mean(axis=0) for g in range(group.max() + 1)], axis=1)
+        deviation = fitted.swapaxes(0, 1) - means[:, group]
+        axes = np.linalg.eigh(deviation.mT @ deviation)[1][:, :, : -largest - 1 : -1]
+        for node, own in enumerate(held.reshape(values.shape).swapaxes(0, 1)):
+            sample, point = np.nonzero(own)
+            if shared is None:
+                design, row = basis(times[sample, node, point]), np.arange(len(point))
+            else:
+                design, row = shared, point
+            left = values[sample, node, point] - (design @ means[node].T)[row, group[sample]]
+            terms = (design @ axes[node]).take(row, 0)
+            terms *= (deviation[node] @ -axes[node]).take(sample, 0)
+            terms = np.column_stack([left, terms])
+            gram += terms.T @ terms
+        count += held.sum()
+    errors = gram.cumsum(axis=0).cumsum(axis=1).diagonal().clip(0) / count
+    return _enough_components(errors, "lowest held-out error")
 
 
 def _unexplained(basis: Basis, times: Array, values: Array, largest: int) -> Array:
@@ -142,19 +140,12 @@ def _enough_components(errors: Array, lowest: str) -> Choice:
     return Choice(best, np.arange(1, largest + 1), errors[1:], rule)
 
 
-def node_variances(values: Array) -> Array:
-    """One node at a time, which needs no copy of the data."""
-    return np.array([np.nanvar(values[:, node]) for node in range(values.shape[1])])
-
-
 def _typical_curves(times: Array, values: Array) -> tuple[Array, Array]:
     """A few standardised curves, as rows, with their times."""
-    nodes = range(values.shape[1])
-    variances = np.hstack([np.nanvar(_standardised(values[:, [j]]), axis=2) for j in nodes])
-    sample, node = np.divmod(at_even_ranks(variances.ravel(), _MOST_CURVES), len(nodes))
-    rows = np.empty((len(sample), values.shape[2]))
-    for j in np.unique(node):
-        rows[node == j] = _standardised(values[:, [j]])[sample[node == j], 0]
+    variances = Variances(values)
+    key = variances.of_curves / variances.spreads**2
+    sample, node = np.divmod(at_even_ranks(key.ravel(), _MOST_CURVES), values.shape[1])
+    rows = variances.standardised(values[sample, node], node)
     return times if times.ndim == 1 else times[sample, node], rows
 
 
@@ -184,20 +175,6 @@ def _generalised_errors(bases: Iterable[Basis], times: Array, values: Array) -> 
         left = np.nanmean((values - evaluate_rows(basis, times, coefficients)) ** 2, axis=1)
         errors.append(float(np.mean(left[good] / (1 - basis.size / counts[good]) ** 2)))
     return errors
-
-
-def _standardised(values: Array) -> Array:
-    """Each node less its mean, in units of its spread from sample to sample."""
-    seen = ~np.isnan(values)
-    counts = seen.sum(axis=0)
-    values = (
-        values - np.sum(values, axis=(0, 2), where=seen, keepdims=True) / counts.sum(1)[:, None]
-    )
-    filled = values if seen.all() else np.where(seen, values, 0.0)
-    total = np.einsum("ijt,ijt->j", filled, filled)
-    variance = total - (filled.sum(axis=0) ** 2 / np.maximum(counts, 1)).sum(axis=1)
-    spread = np.sqrt(np.where(variance > 1e-10 * total, variance, total) / counts.sum(1))[:, None]
-    return values / np.where(spread > 0, spread, 1.0)
 
 
 def _flat(times: Array, values: Array) -> tuple[Array, Array]:

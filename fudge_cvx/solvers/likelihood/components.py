@@ -84,8 +84,10 @@ def assess(loss: JointLoss, penalty: Regulariser, blocks: Blocks) -> Iterator[Ou
     """How any symmetric matrices stand, part by part. None is for "not positive definite"."""
     for nodes in _batches(_components(loss, penalty, blocks), blocks.size):
         problem = loss.on(nodes, penalty)
-        point = problem.at(problem.take(blocks))
-        yield point and judge(problem, point, problem.subgradient(point), 0, np.inf)
+        with one_thread(problem.width <= 1000):
+            point = problem.at(problem.take(blocks))
+            outcome = point and judge(problem, point, problem.subgradient(point), 0, np.inf)
+        yield outcome
 
 
 def dual_value(loss: JointLoss, penalty: Regulariser, near: Blocks) -> tuple[float, Blocks] | None:
