@@ -5,6 +5,7 @@ import pytest
 
 import fudge_cvx as fc
 from fudge_cvx.solvers.blocks import Blocks
+from fudge_cvx.solvers.likelihood import gradient, packed
 from fudge_cvx.solvers.quadratic import sparse_floor
 from fudge_cvx.solvers.quadratic.loss import Quadratic
 from fudge_cvx.solvers.quadratic.scan import Gradient
@@ -32,9 +33,11 @@ def test_the_floor_on_a_working_set_is_the_dense_one(monkeypatch):
     assert 0 < floor == pytest.approx(fc.FuDGE(groups).lambda_floor, rel=0.005)
 
 
+@pytest.mark.filterwarnings("ignore::fudge_cvx.DataWarning")
 @pytest.mark.parametrize("kind", [fc.GFGL, fc.FFGL])
-def test_jfgl_copes_with_faint_components(kind):
-    rng = np.random.default_rng(0)
+@pytest.mark.parametrize("seed", range(6))
+def test_jfgl_copes_with_faint_components(kind, seed):
+    rng = np.random.default_rng(seed)
     shared = rng.normal(size=(2, 100, 1, 3)) * [[[[4]]], [[[3]]]]
     scores = (shared + rng.normal(size=(2, 100, 4, 3))) * [1, 0.03, 0.02] / 4
     problem = fc.JFGL(dict(zip("ab", scores)), kind(5, 3))
@@ -72,3 +75,14 @@ def test_a_path_that_reuses_scans_is_optimal_on_all_pairs(symmetric):
         slope = (slope + slope.T) / 2 if symmetric else slope
         largest = np.linalg.norm(slope.reshape(110, 2, 110, 2), axis=(1, 3)).max()
         assert largest == pytest.approx(fit.penalty.lam, rel=1e-6)
+
+
+def test_admm_leaves_single_precision_even_if_it_underrates_the_rounding(monkeypatch):
+    problem = fc.JFGL(draws(30, p=5, size=2), fc.FFGL(0.1, 0.05))
+    expected = problem.solve(solver="scs")
+    assert len(expected.edges)
+    monkeypatch.setattr(packed, "_SINGLE_ROUNDING", 1e-9)
+    monkeypatch.setattr(gradient, "_WINDOW", 1)
+    monkeypatch.setattr(gradient, "_SLOWEST_GAIN", np.inf)  # ADMM takes over at once
+    fit = problem.solve(tol=1e-9, max_iter=500)
+    assert fit.converged and gap(fit.precision, expected.precision) < 1e-6

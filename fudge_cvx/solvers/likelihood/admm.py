@@ -19,6 +19,7 @@ def admm(problem: Likelihood, start: Outcome, tol: float, max_iter: int) -> Outc
     anderson, metric = Anderson(depth=10), np.sqrt(problem.multiplicity)
     outcome, previous, review = start, np.inf, start.n_iter + 5
     length, checked, close_enough = np.inf, start.n_iter - _LONGEST_UNCHECKED + 4, 0.0
+    slack = np.inf
     for n_iter in range(start.n_iter + 1, max_iter + 1):
         sparse = problem.prox(state, 1 / rho)
         dual = state - sparse  # ρ times this is a subgradient of the penalty at ``sparse``
@@ -30,8 +31,11 @@ def admm(problem: Likelihood, start: Outcome, tol: float, max_iter: int) -> Outc
                     return outcome
                 # The residual falls with the moves, which tells when to look again.
                 close_enough = length * min(2 * tol / max(outcome.residual, tol), 1.0) ** 2
+        gain = np.maximum(0.4 * rho / problem.own_curvature - 1, 0.0)
+        # Hastening magnifies rounding errors. The slack always falls, lest they sustain the moves.
+        slack = min(np.sqrt(length) / (1 + gain.max()), 0.93 * slack)
         dense, spectrum = prox_log_det(
-            problem.unpack(sparse - dual), covariances, rho / problem.weights, np.sqrt(length)
+            problem.unpack(sparse - dual), covariances, rho / problem.weights, slack
         )
         if spectrum.max() > 1e12:  # running off to infinity
             return outcome
@@ -49,19 +53,19 @@ def admm(problem: Likelihood, start: Outcome, tol: float, max_iter: int) -> Outc
                 state, rho, previous = sparse + move + dual * rho / wanted, wanted, np.inf
                 anderson.reset()
                 continue
-        output = _hastened(problem, fallback, move, dual, rho)
+        output = _hastened(problem, fallback, move, dual, gain)
         state = anderson.propose(output.ravel(), (metric * move).ravel()).reshape(state.shape)
     return outcome._replace(n_iter=max(max_iter, outcome.n_iter))
 
 
-def _hastened(problem: Likelihood, state: Array, move: Array, dual: Array, rho: float) -> Array:
+def _hastened(problem: Likelihood, state: Array, move: Array, dual: Array, gain: Array) -> Array:
     """Lengthen the move towards Newton's, where no penalty acts and the curvature is far below ρ.
 
     Such are the precisions of a node's faint components, which would take thousands of steps. The
     penalty may leave each group's free, or only what the groups share.
     """
     own = problem.own_blocks
-    if not (gain := np.maximum(0.4 * rho / problem.own_curvature - 1, 0.0)).any():
+    if not gain.any():
         return state
     pull, part, state = dual[:, own], move[:, own], state.copy()
     rounding = 1e-9 * np.abs(pull).max() + 1e-12 / np.sqrt(problem.own_curvature)

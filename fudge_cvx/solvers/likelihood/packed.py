@@ -8,7 +8,7 @@ from scipy.linalg import lapack
 from ..._types import Array, Indices
 from ..blocks import Blocks, Regulariser, norms, transposed
 
-_SINGLE_ROUNDING = 3e-6  # a few times the relative error of an eigendecomposition
+_SINGLE_ROUNDING = 3e-5  # well above the relative error of an eigendecomposition
 
 
 class Point(NamedTuple):
