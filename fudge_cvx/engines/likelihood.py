@@ -18,7 +18,7 @@ from ..penalties.bound import BoundPenalty
 from ..solvers import paper
 from ..solvers.blocks import Blocks, Solution, onto_pattern, tile_norms
 from ..solvers.likelihood import components
-from ..solvers.likelihood.packed import prox_log_det
+from ..solvers.likelihood.log_det import LogDetProx
 from .base import Engine, OnStall
 from .existence import flat_direction
 
@@ -85,11 +85,10 @@ class LikelihoodEngine(Engine):
             return solution, solution.blocks
         need = 1000 * len(self.weights) * self.width**2
         require_memory(need, "A penalty that couples pairs", "Use fewer nodes.")
-        covariances, unit = self._covariances(), self.residual_unit(penalty)
+        exact, unit = LogDetProx(self._covariances()), self.residual_unit(penalty)
 
         def prox(matrices: Array, step: float) -> Array:
-            ratio = 1 / (step * self.weights[:, None, None])
-            return prox_log_det((matrices + matrices.mT) / 2, covariances, ratio)[0]
+            return exact((matrices + matrices.mT) / 2, 1 / (step * self.weights))
 
         found, warm = self._split(prox, penalty, warm, tol * unit, max_iter, on_stall)
         # The residual also vanishes as a precision runs off to infinity.

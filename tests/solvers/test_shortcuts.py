@@ -5,7 +5,7 @@ import pytest
 
 import fudge_cvx as fc
 from fudge_cvx.solvers.blocks import Blocks
-from fudge_cvx.solvers.likelihood import gradient, packed
+from fudge_cvx.solvers.likelihood import gradient, log_det
 from fudge_cvx.solvers.quadratic import sparse_floor
 from fudge_cvx.solvers.quadratic.loss import Quadratic
 from fudge_cvx.solvers.quadratic.scan import Gradient
@@ -81,7 +81,7 @@ def test_admm_leaves_single_precision_even_if_it_underrates_the_rounding(monkeyp
     problem = fc.JFGL(draws(30, p=5, size=2), fc.FFGL(0.1, 0.05))
     expected = problem.solve(solver="scs")
     assert len(expected.edges)
-    monkeypatch.setattr(packed, "_SINGLE_ROUNDING", 1e-9)
+    monkeypatch.setattr(log_det, "_SINGLE_ROUNDING", 1e-9)
     monkeypatch.setattr(gradient, "_WINDOW", 1)
     monkeypatch.setattr(gradient, "_SLOWEST_GAIN", np.inf)  # ADMM takes over at once
     fit = problem.solve(tol=1e-9, max_iter=500)

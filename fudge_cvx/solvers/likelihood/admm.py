@@ -4,7 +4,8 @@ import numpy as np
 
 from ..._types import Array
 from ..anderson import Anderson
-from .packed import Likelihood, Outcome, judge, prox_log_det
+from .log_det import LogDetProx
+from .packed import Likelihood, Outcome, judge
 
 _RELAXATION = 1.6
 _LONGEST_UNCHECKED = 12
@@ -12,7 +13,7 @@ _LONGEST_UNCHECKED = 12
 
 def admm(problem: Likelihood, start: Outcome, tol: float, max_iter: int) -> Outcome:
     """Continue from ``start`` until converged, or until ``max_iter`` iterations in all."""
-    covariances = problem.unpack(problem.covariances)
+    prox_of_loss = LogDetProx(problem.unpack(problem.covariances))
     spectrum = np.linalg.eigvalsh(problem.unpack(start.point.values))
     rho = _natural_rho(spectrum, np.sqrt(problem.inner(start.point.gradient, start.point.gradient)))
     state = fallback = start.point.values - start.point.gradient / rho
@@ -34,10 +35,8 @@ def admm(problem: Likelihood, start: Outcome, tol: float, max_iter: int) -> Outc
         gain = np.maximum(0.4 * rho / problem.own_curvature - 1, 0.0)
         # Hastening magnifies rounding errors. The slack always falls, lest they sustain the moves.
         slack = min(np.sqrt(length) / (1 + gain.max()), 0.93 * slack)
-        dense, spectrum = prox_log_det(
-            problem.unpack(sparse - dual), covariances, rho / problem.weights, slack
-        )
-        if spectrum.max() > 1e12:  # running off to infinity
+        dense = prox_of_loss(problem.unpack(sparse - dual), rho / problem.weights, slack)
+        if (spectrum := prox_of_loss.spectrum).max() > 1e12:  # running off to infinity
             return outcome
         move = _RELAXATION * (problem.pack(dense) - sparse)
         length = problem.inner(move, move)

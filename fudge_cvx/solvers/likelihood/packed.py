@@ -8,8 +8,6 @@ from scipy.linalg import lapack
 from ..._types import Array, Indices
 from ..blocks import Blocks, Regulariser, norms, transposed
 
-_SINGLE_ROUNDING = 3e-5  # well above the relative error of an eigendecomposition
-
 
 class Point(NamedTuple):
     """Positive definite precisions, with the loss and its gradient there."""
@@ -156,25 +154,3 @@ def judge(
     residual = float(norms(subgradient).max())
     converged = residual <= tol and problem.proves_existence(point.values, subgradient)
     return Outcome(point, residual, n_iter, converged)
-
-
-def prox_log_det(
-    matrices: Array, covariances: Array, ratio: Array, slack: float = 0.0
-) -> tuple[Array, Array]:
-    """argmin tr SΘ − log det Θ + ratio/2 ‖Θ − V‖² for each group, and its eigenvalues.
-
-    Single precision is twice as fast, and is used if its rounding is far within ``slack``.
-    """
-    shifted, ratio = ratio * matrices - covariances, ratio[:, 0]
-    if slack * ratio.min() > _SINGLE_ROUNDING * np.linalg.norm(shifted) > 1e-20:
-        parts = [lapack.ssyevd(each.astype(np.float32).T, overwrite_a=1) for each in shifted]
-        spectrum, axes = np.array([part[0] for part in parts], float), [part[1] for part in parts]
-    else:
-        spectrum, stack = np.linalg.eigh(shifted)
-        axes = list(stack)
-    root = np.sqrt(spectrum**2 + 4 * ratio) + np.abs(spectrum)  # free of cancellation
-    theta = np.where(spectrum > 0, root / (2 * ratio), 2 / root)
-    for out, half, own in zip(shifted, axes, theta):
-        half *= np.sqrt(own).astype(half.dtype)
-        out[:] = half @ half.T
-    return shifted, theta
