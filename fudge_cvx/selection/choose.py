@@ -3,6 +3,7 @@
 import copy
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import xarray as xr
@@ -72,19 +73,20 @@ def select(
     choice(f"The selection rule for {problem.core.name}", rule, ["auto", "cv", "scv", *own])
     workers = Workers(n_jobs, progress, problem.core.engine.is_heavy)
     levelled = None
+    # A criterion holds every fold's solver, so it is made for the search alone.
     if rule in own:
-        criterion = criteria.information(problem, rule)
+        make_criterion = partial(criteria.information, problem, rule)
     else:
         samples = Samples.of(problem.core.data, problem.moments.labels, cluster)
         if rule == "auto" and (levelled := samples.levelled()) is not None:
             problem, samples = _on_samples(problem, levelled), levelled
         kind = criteria.selective_cross_validation if rule == "scv" else criteria.cross_validation
         folds = samples.folds(n_folds, generator(seed))
-        criterion = kind(problem, samples, folds, workers)
+        make_criterion = partial(kind, problem, samples, folds, workers)
     if rule == "auto" and len(samples.labels.groups) > 1:
-        fit = default_graph(problem, names, criterion, samples, n_folds, seed, workers)
+        fit = default_graph(problem, names, make_criterion, samples, n_folds, seed, workers)
     else:
-        curve = search(problem, names, criterion, progress)
+        curve = search(problem, names, make_criterion(), progress)
         best = lowest(curve, names)
         note = f"{shown(best)}: {_NAMES.get(rule, _NAMES['cv'])}."
         fit = replace(problem.with_penalty(**best).solve(), selection=curve, notes=(note,))

@@ -4,6 +4,7 @@ Cross-validation aims at prediction. It finds edges where there are none, misses
 keeps faint false ones. docs/selection.md says how the constants were set, and how they fare.
 """
 
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
@@ -36,7 +37,7 @@ _CLOSED = (
 def default_graph(
     problem: Problem,
     names: list[str],
-    criterion: Criterion,
+    make_criterion: Callable[[], Criterion],
     samples: Samples,
     n_folds: int,
     seed: int | None,
@@ -49,7 +50,7 @@ def default_graph(
         best, notes = {names[0]: (top := problem.core.top(names[0]))}, []
         curve = as_curve(np.full((1, n_folds), np.nan), {names[0]: np.array([top])})
     else:
-        curve = descend(problem, names, criterion, workers.progress)
+        curve = descend(problem, names, make_criterion(), workers.progress)
         best = lowest(curve, names)
         notes = [f"{shown(best)}: the lowest cross-validated loss."]
     curve.attrs["p_value"], problem = p_value, problem.with_penalty(**best)
