@@ -20,10 +20,11 @@ def examples(page):
 
 
 @pytest.mark.parametrize("page", [*filter(examples, PAGES)], ids=lambda page: page.name)
-def test_a_pages_examples_run(page, tmp_path, monkeypatch):
+def test_a_pages_examples_run(page, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     exec(compile("\n".join(examples(page)), page.name, "exec"), {"__name__": "__main__"})
     pyplot.close("all")
+    assert ": 0 edges" not in capsys.readouterr().out  # an empty graph shows nothing
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
