@@ -78,7 +78,8 @@ def sweep(
     largest, k = 0.0, 0
     while k < len(rows):
         j, moved = rows[k], False
-        np.dot(left[j], image, pulled)
+        pulled[:] = 0.0
+        _add_product(left[j], image, pulled)
         change[:] = 0.0
         while k < len(rows) and rows[k] == j:
             factor = right[cols[k]]

@@ -7,7 +7,7 @@ from typing import NamedTuple, cast
 import numpy as np
 
 from ..._types import Array, Indices
-from ..blocks import Blocks, flat, tile_norms
+from ..blocks import Blocks, flat, tile_norms, to_blocks
 from ..tiles import norm_bounds
 from . import kernels
 from . import loss as losses
@@ -69,6 +69,7 @@ class Gradient(Product):
         self.loss, self.at, self.image = loss, at, losses.image_of(loss.left, loss.right, at)
         self._last_scan: tuple[Array, Array] | None = earlier._last_scan if earlier else None
         self._drift: Array | None = None
+        self._only_strip: tuple[Indices, Array] | None = None
         first, rank = loss.both.copy(), loss.a_t.shape[1]
         of_a, of_b = np.hsplit(flat(first), [rank])
         of_b *= -1
@@ -80,6 +81,16 @@ class Gradient(Product):
         elif loss.identical:  # or rounding would pass for a difference
             first[:] = 0.0
         super().__init__(first, loss.both, loss.symmetric or not len(at.rows))
+
+    def block_strips(self) -> Iterator[tuple[Indices, Array]]:
+        """Each strip's nodes, and its blocks. A lone strip is kept: the next λ starts from it."""
+        if self._only_strip:
+            yield self._only_strip
+            return
+        for nodes, strip in self.strips():
+            part = nodes, to_blocks(strip[None], self.size)
+            self._only_strip = part if len(nodes) == self.n_nodes else None
+            yield part
 
     def largest(self) -> float:
         """The largest block norm, exactly."""

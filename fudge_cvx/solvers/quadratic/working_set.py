@@ -5,7 +5,7 @@ from collections.abc import Callable
 import numpy as np
 
 from ..._types import Array, Indices
-from ..blocks import Blocks, Regulariser, Solution, all_pairs, norms, to_blocks
+from ..blocks import Blocks, Regulariser, Solution, all_pairs, norms
 from .inner import accelerated_gradient, coordinate_descent, norm_distances
 from .loss import Quadratic, Restriction
 from .scan import Gradient
@@ -105,18 +105,18 @@ def _violations(gradient: Gradient, penalty: Regulariser) -> tuple[Indices, Arra
         return near.keys, near.pull - near.weights
     loss, p = gradient.loss, gradient.loss.n_nodes
     keys, excess = [np.empty(0, np.intp)], [np.empty(0)]
-    for nodes, strip in gradient.strips():
+    for nodes, slopes in gradient.block_strips():
         rows, cols = nodes.repeat(p), np.tile(np.arange(p), len(nodes))
         step = penalty.probe * penalty.steps(1 / loss.curvature(rows, cols))
-        nudge = to_blocks(strip[None], loss.size) * (-step / _LOOK_AHEAD)
-        alive = norms((penalty.sieve or penalty.prox)(nudge.copy(), step, rows, cols)) > 0
+        screen = penalty.sieve or penalty.prox
+        alive = norms(screen(slopes * (-step / _LOOK_AHEAD), step, rows, cols)) > 0
         # A nonzero block's gradient lies on the brink, where an iterative prox is slowest.
         own = gradient.at.rows * p + gradient.at.cols - nodes[0] * p
         alive[own[(own >= 0) & (own < len(alive))]] = False
         if len(awake := np.flatnonzero(alive)):
             # A prox with a sieve is compiled for each set of pairs, so it keeps this one.
             some = slice(None) if penalty.sieve and loss.fits_one_strip else awake
-            nudge = _LOOK_AHEAD * nudge[:, some] * alive[some, None]
+            nudge = slopes[:, some] * (-step[some] * alive[some, None])
             moved = norms(penalty.prox(nudge, step[some], rows[some], cols[some]))
             keys.append(nodes[0] * p + awake)
             excess.append((moved / step[some, 0])[alive[some]])
