@@ -35,7 +35,7 @@ class Ascent:
         offset = np.concatenate([term.offset for term in terms])
         is_bound = np.isin(kinds, (kernels.L2_BOUND, kernels.L1_BOUND))
         self._layout = (
-            not (offset.any() or soft.any() or (is_bound | (low > 0) | (high < 0)).any()),
+            not (offset.any() or (is_bound | (low > 0) | (high < 0)).any()),
             (first, order),
             (starts, kinds, low, high, soft, bound),
             (pointers, columns, matrix.data, offset),

@@ -48,7 +48,7 @@ def ascend(
     dual: Array,
     warm: Array,
     most_sweeps: int,
-    is_norm: bool,
+    rests_at_zero: bool,
     by_pair: tuple[Indices, Indices],
     groups: tuple[Indices, Indices, Array, Array, Array, Array],
     rows: tuple[Indices, Indices, Array, Array],
@@ -56,8 +56,8 @@ def ascend(
     """Turn the (Q, k, M²) values ``x`` into their prox, by ascent on each pair's dual.
 
     One sweep from zero is exact for nested groups, which come innermost first. A pair that needs
-    more gets momentum, and starts its next prox from this dual. For a sum of norms, any feasible
-    dual that leaves nothing proves the prox to be zero.
+    more gets momentum, and starts its next prox from this dual. If each term is least at zero, a
+    feasible dual that leaves nothing, with no pull from the smooth terms, proves the prox zero.
     """
     (first, order), (starts, kinds, low, high, soft, bound) = by_pair, groups
     pointers, columns, entries, offset = rows
@@ -69,7 +69,7 @@ def ascend(
             for m in range(x.shape[2]):
                 given[q, m] = x[q, k, m]
                 largest = max(largest, abs(x[q, k, m]))
-        if is_norm and largest == 0.0:
+        if rests_at_zero and largest == 0.0:
             continue
         for g in mine:
             for row in range(starts[g], starts[g + 1]):
@@ -79,7 +79,7 @@ def ascend(
         age = sweep = 0
         tol = 0.0
         for sweep in range(most_sweeps):
-            change = agreement = 0.0
+            change = agreement = smooth_pull = 0.0
             for g in mine:
                 rate = 1.0 / (step * bound[g])
                 for row in range(starts[g], starts[g + 1]):
@@ -95,13 +95,15 @@ def ascend(
                         change = max(change, move * move * bound[g])
                         agreement += move * (trial[row] - last[row]) * bound[g]
                         dual[row] = trial[row]
+                    if soft[g]:
+                        smooth_pull += abs(dual[row])
             shrinkage = left = 0.0
             for q in range(x.shape[0]):
                 for m in range(x.shape[2]):
                     shrinkage = max(shrinkage, abs(x[q, k, m] - given[q, m]))
                     left = max(left, abs(x[q, k, m]))
             tol = 1e-13 * shrinkage + 2e-15 * largest
-            if step * np.sqrt(change) <= tol or (is_norm and left <= tol):
+            if step * np.sqrt(change) <= tol or (rests_at_zero and left <= tol and not smooth_pull):
                 break
             age = age + 1 if agreement > 0 and sweep > 1 else 0
             for g in mine:
