@@ -10,20 +10,29 @@ from multiprocessing import get_context
 from typing import Any
 
 import numpy as np
+from numba.core.event import install_recorder
 from threadpoolctl import threadpool_limits
 
 MOST_RUNS = 5
 
 
 def timed(work: Callable[[], Any], threads: int = 1, patience: float = 1.0) -> tuple[float, Any]:
-    """The best of up to five runs, and the result. Work that outlasts ``patience`` runs once."""
+    """The best of up to five runs, and the result. Work that outlasts ``patience`` is timed once.
+
+    A run in which numba compiled does not count.
+    """
     times: list[float] = []
     with threadpool_limits(threads):
-        while len(times) < MOST_RUNS and sum(times) <= patience:
+        for _ in range(MOST_RUNS):
             gc.collect()  # or an earlier run's arrays would count towards the peak memory
-            start = time.perf_counter()
-            result = work()
-            times.append(time.perf_counter() - start)
+            with install_recorder("numba:compile") as compilations:
+                start = time.perf_counter()
+                result = work()
+                seconds = time.perf_counter() - start
+            if not compilations.buffer:
+                times.append(seconds)
+            if sum(times) > patience:
+                break
     return min(times), result
 
 
